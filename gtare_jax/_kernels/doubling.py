@@ -1,0 +1,69 @@
+"""The doubling algorithm of Chu, Fan and Lin for a noise-free Riccati equation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .elimination import inverse
+from .loops import iterate
+from .matrix import Flag, Matrix, Number, identity, mul, rows, squared_norm, symmetric, t, total
+
+# The shift sits a little off the estimate of the poles' size, which for a scalar or a multiple
+# of the identity is an eigenvalue of A and would make `shift - A` singular.
+_SHIFT_OFFSET = 1.1
+
+
+class _Pencil(NamedTuple):
+    """The discrete equation X = H + E'X (I + GX)^-1 E, and the squared norm of E."""
+
+    E: Matrix
+    G: Matrix
+    H: Matrix
+    remainder: Number
+
+
+def _cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """A discrete equation with the same solution, whose stable poles lie in the unit disc.
+
+    Convergence is fastest with a shift as large as the closed-loop poles. Their squares sum to
+    trace(A^2 + GQ), which gives an estimate.
+    """
+    shift = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
+    shift = shift.astype(A.dtype)
+    shifted = A - shift * identity(A)
+    resolvent = inverse(shifted)
+    resolved_G = mul(resolvent, G)
+    W = inverse(shifted + mul(t(resolved_G), Q))
+    return (
+        identity(A) + 2 * shift * W,
+        2 * shift * symmetric(mul(W, t(resolved_G))),
+        2 * shift * symmetric(mul(t(W), Q, resolvent)),
+    )
+
+
+def _double(pencil: _Pencil) -> _Pencil:
+    E, G, H, _ = pencil
+    W = inverse(identity(E) + mul(G, H))
+    WE = mul(W, E)
+    squared = mul(E, WE)
+    return _Pencil(
+        E=squared,
+        G=G + mul(E, mul(W, G), t(E)),
+        H=H + mul(t(E), mul(H, WE)),
+        remainder=squared_norm(squared),
+    )
+
+
+def solve_riccati(
+    A: Matrix, G: Matrix, Q: Matrix, active: Flag, tolerance: float, limit: int
+) -> tuple[Matrix, Flag]:
+    """The stabilizing X with A'X + XA - XGX + Q = 0, and whether the iteration converged.
+
+    G and Q are symmetric, of any signature, and may be complex. Each step squares the closed
+    loop, and the relative error of X is about |E|^2. An unstable mode that Q does not see
+    keeps E from vanishing, as does a pole on the imaginary axis.
+    """
+    E, G, H = _cayley(A, G, Q)
+    start = _Pencil(E, G, H, squared_norm(E))
+    end = iterate(_double, start, lambda pencil: active & (pencil.remainder > tolerance), limit)
+    return symmetric(end.H), end.remainder <= tolerance

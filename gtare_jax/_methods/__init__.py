@@ -1,0 +1,1 @@
+"""The ways to reach the stabilizing solution, one to a file."""

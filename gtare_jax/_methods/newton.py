@@ -1,0 +1,117 @@
+"""Newton's method on the whole equation: L_K(Z) + G(P) = 0, then P <- P + Z."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._certificate import certify
+from .._equation import Point, linearize
+from .._kernels import lyapunov
+from .._kernels.loops import choose, iterate
+from .._kernels.matrix import Flag, Number, epsilon, fill
+from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
+
+# A relative residual this far under rtol leaves room for a moderate condition number.
+_RESIDUAL_MARGIN = 30
+# Quadratic convergence needs five steps or so. A game that needs twice that, or this many
+# Krylov applications for one step, is holding up its neighbours and goes to the next stage.
+_QUICK_STEPS, _QUICK_KRYLOV = 10, 40
+# The first steps from a rough start may grow. After this many that did not shrink, the
+# iteration is lost or at the level of rounding.
+_SETBACKS = 4
+# Solving for a step more roughly than this loses the guarantee that it stays stabilizing.
+_ROUGHEST = 0.1
+
+
+def quick_newton(task: Task, progress: Progress) -> Progress:
+    """Inexact steps in working precision, while the residual is too large and falling."""
+    goal = max(task.tolerance.rtol / _RESIDUAL_MARGIN, 2 * epsilon(progress.point.P))
+
+    def running(state: tuple[Progress, Flag]) -> Flag:
+        (point, steps), falling = state
+        return task.active & falling & (point.residual > goal) & (steps < task.max_steps)
+
+    def step(state: tuple[Progress, Flag]) -> tuple[Progress, Flag]:
+        (point, steps), _ = state
+        # The step leaves a residual of about residual^2, or need only reach the goal.
+        precision = jnp.minimum(
+            jnp.maximum(_ROUGHEST * point.residual, goal / point.residual / 2), _ROUGHEST
+        )
+        G = jnp.where(running(state), point.G, 0)
+        Z = lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV)
+        new = linearize(task.eq, point.P + Z)
+        return Progress(new, steps + 1), new.residual < point.residual
+
+    return iterate(step, (progress, task.active), running, _QUICK_STEPS)[0]
+
+
+class _State(NamedTuple):
+    point: Point
+    steps: Number
+    change: Number  # the last step against P
+    setbacks: Number
+
+
+def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
+    """Accurate steps on an accurate residual, until they are negligible against P.
+
+    This is iterative refinement: the error of P is not limited by the condition number times
+    the working precision. `floor` is added to each entry of P when a step is measured.
+    """
+    assert task.P is not None
+    eq, tolerance = task.eq, task.tolerance
+
+    def running(state: _State) -> Flag:
+        hopeful = (state.setbacks < _SETBACKS) & jnp.isfinite(state.point.residual)
+        unfinished = (state.change > tolerance.rtol / 4) & (state.steps < task.max_steps)
+        return task.active & hopeful & unfinished
+
+    def step(state: _State) -> _State:
+        point = state.point
+        G = jnp.where(running(state), point.G, 0)
+        Z, _ = lyapunov.solve(point.L, G, fill(G, epsilon(G) ** 0.5))
+        new = linearize(eq, point.P + Z, accurate=True)
+        change = tolerance.relative(Z, point._replace(P=jnp.abs(point.P) + floor))
+        return _State(
+            point=choose(jnp.isfinite(new.residual), new, point),
+            steps=state.steps + 1,
+            change=jnp.where(jnp.isfinite(new.residual), change, jnp.nan),
+            setbacks=state.setbacks + (change >= state.change).astype(jnp.int32),
+        )
+
+    start = linearize(eq, task.P, accurate=True)
+    first = _State(start, task.steps, fill(task.P, jnp.inf), jnp.zeros_like(task.steps))
+    # Towards a nearly double root each step gains one bit.
+    end = iterate(step, first, running, jnp.finfo(task.P.dtype).nmant)
+    return Progress(end.point, end.steps)
+
+
+def refine(task: Task) -> Outcome:
+    """Careful Newton steps from `task.P`, and the certificate."""
+    point, steps = careful_newton(task)
+    status = certify(task.eq, point, task.tolerance, task.active, accurate=True)
+    return Outcome.at(point, steps, status)
+
+
+def _run(task: Task) -> Outcome:
+    if task.P is None:
+        task = task._replace(P=jnp.zeros_like(task.eq.A))
+    return blame_step_limit(task, refine(task))
+
+
+class Newton(Method):
+    """Newton steps on the whole equation from `P0`, or from zero without one.
+
+    Each step solves `L_K(Z) + G(P) = 0` and sets `P <- P + Z`. The gain at the start must
+    stabilize the system; nothing is tried if it does not.
+
+    Args:
+        rtol: The relative error in P to certify. The default follows the dtype and n.
+        max_steps: The most Newton steps.
+    """
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return (Stage(_run, quick=False),)
+
+    def _default_steps(self, bits: int) -> int:
+        return bits

@@ -1,0 +1,124 @@
+"""Reference computations in plain NumPy, and games whose answers are known. No library code."""
+
+import numpy as np
+import scipy.linalg
+
+
+def relative_error(X, reference):
+    X, reference = np.asarray(X, float), np.asarray(reference, float)
+    return np.linalg.norm(X - reference, axis=(-2, -1)) / np.linalg.norm(reference, axis=(-2, -1))
+
+
+def kronecker(A, C=()):
+    """The matrix of X -> A'X + XA + sum C'XC."""
+    eye = np.eye(len(A))
+    return np.kron(A.T, eye) + np.kron(eye, A.T) + sum(np.kron(c.T, c.T) for c in C)
+
+
+def lyapunov(A, M, C=()):
+    return np.linalg.solve(kronecker(A, C), -M.ravel()).reshape(M.shape)
+
+
+def abscissa(A, C=()):
+    return np.linalg.eigvals(kronecker(A, C)).real.max()
+
+
+def stacked(blocks):
+    """A, B, C, D, Q, S, R of one two-player game, with zeros for what is left out."""
+    g = {name: np.asarray(value, float) for name, value in blocks.items() if value is not None}
+    n, m1, m2 = len(g["A"]), len(g["R11"]), len(g["R22"])
+    C = g.get("C", np.zeros((0, n, n)))
+    D = [g.get(name, np.zeros((len(C), n, m))) for name, m in (("D1", m1), ("D2", m2))]
+    S = [g.get(name, np.zeros((m, n))) for name, m in (("S1", m1), ("S2", m2))]
+    R12 = g.get("R12", np.zeros((m1, m2)))
+    R = np.block([[g["R11"], R12], [R12.T, g["R22"]]])
+    return g["A"], np.hstack([g["B1"], g["B2"]]), C, np.concatenate(D, -1), g["Q"], np.vstack(S), R
+
+
+def riccati(blocks, P):
+    """G(P), K(P) and R(P)."""
+    A, B, C, D, Q, S, R = stacked(blocks)
+    S, R = S + B.T @ P + (D.mT @ P @ C).sum(0), R + (D.mT @ P @ D).sum(0)
+    K = -np.linalg.solve(R, S)
+    return P @ A + A.T @ P + (C.mT @ P @ C).sum(0) + Q + S.T @ K, K, R
+
+
+def cost(blocks, K):
+    A, B, C, D, Q, S, R = stacked(blocks)
+    return lyapunov(A + B @ K, Q + K.T @ S + S.T @ K + K.T @ R @ K, C + D @ K)
+
+
+def plant(rng, n, m1, m2, channels, radius=0.5, input_noise=0.3):
+    """A game built backwards from its solution, and that solution P and K.
+
+    The closed loop's noise has the given spectral radius, where 1 is the edge of stability.
+    Q and R22 come out indefinite.
+    """
+    m = m1 + m2
+
+    def definite(k):
+        X = rng.standard_normal((k, k))
+        return X @ X.T / k + 0.5 * np.eye(k)
+
+    A = rng.standard_normal((n, n)) / np.sqrt(n)
+    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(n)
+    C = rng.standard_normal((channels, n, n))
+    if channels:
+        noise = np.linalg.solve(kronecker(A), kronecker(0 * A, C))
+        C *= np.sqrt(radius / np.abs(np.linalg.eigvals(noise)).max())
+    B, K = rng.standard_normal((n, m)), rng.standard_normal((m, n)) / np.sqrt(n)
+    D = input_noise * rng.standard_normal((channels, n, m))
+    P, R = definite(n), scipy.linalg.block_diag(-definite(m1), definite(m2))
+    R[:m1, m1:] = 0.3 * rng.standard_normal((m1, m2))
+    R[m1:, :m1] = R[:m1, m1:].T
+
+    A, C = A - B @ K, C - D @ K
+    S = -R @ K - B.T @ P - (D.mT @ P @ C).sum(0)
+    Q = K.T @ R @ K - P @ A - A.T @ P - (C.mT @ P @ C).sum(0)
+    R = R - (D.mT @ P @ D).sum(0)
+    blocks = {"A": A, "B1": B[:, :m1], "B2": B[:, m1:], "Q": Q, "S1": S[:m1], "S2": S[m1:]}
+    blocks |= {"R11": R[:m1, :m1], "R12": R[:m1, m1:], "R22": R[m1:, m1:]}
+    if channels:
+        blocks |= {"C": C, "D1": D[..., :m1], "D2": D[..., m1:]}
+    return blocks, P, K
+
+
+def stack(games):
+    return {name: np.stack([game[name] for game in games]) for name in games[0]}
+
+
+def plant_batch(seed, count, *shape, radius=0.5):
+    """Planted games whose D runs from small to as large as B."""
+    rng = np.random.default_rng(seed)
+    sizes = np.resize([0.05, 0.3, 1.0], count)
+    games, P, K = zip(*(plant(rng, *shape, radius, size) for size in sizes), strict=True)
+    return stack(games), np.stack(P), np.stack(K)
+
+
+def change_units(blocks, state, cost_unit, time):
+    """The same games for x = state * x_new, with the cost and the rates multiplied.
+
+    Their solution is `cost_unit * state P state`. The factors have one batch axis. It takes JAX
+    arrays too.
+    """
+    row, column = state[:, :, None], state[:, None, :]
+    cost_unit, time = cost_unit[:, None, None], time[:, None, None]
+    weight = cost_unit * time
+    factors = {
+        "A": time * column / row,
+        "B": time / row,
+        "Q": weight * row * column,
+        "S": weight * column,
+        "R": weight,
+        "C": (time**0.5 * column / row)[:, None],
+        "D": (time**0.5 / row)[:, None],
+    }
+    return {name: X * factors[name[0]] for name, X in blocks.items()}
+
+
+def scalar_root(a, b1, b2, q, r11, r22, c=0.0):
+    """The stabilizing root of (2a + c^2) p + q - (b1^2 / r11 + b2^2 / r22) p^2 = 0."""
+    a, b1, b2, q, r11, r22, c = map(np.longdouble, (a, b1, b2, q, r11, r22, c))
+    drift, authority = a + c * c / 2, b1 * b1 / r11 + b2 * b2 / r22
+    root = np.sqrt(drift**2 + authority * q)
+    return float((drift + root) / authority if drift > 0 else q / (root - drift))
