@@ -46,7 +46,7 @@ def _examine(problem: tuple[Lyapunov, Matrix]) -> tuple[Flag, Matrix]:
     no_inputs = L.A[..., :0, :]
     alone = Equation(L.A, no_inputs, M, no_inputs[..., :0, :, :], None, L.C, None, maximizers=0)
     state = _scaling.balance(alone).state
-    L = _scaling.scale_operator(Lyapunov(L.A, L.C), state)
+    L = Lyapunov(L.A, L.C).scaled(state)
     X, _ = lyapunov.solve(L, jnp.broadcast_to(identity(M), M.shape), fill(M, _ROUGH))
     return lyapunov.proves_stability(L, X), state
 

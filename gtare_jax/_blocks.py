@@ -1,6 +1,5 @@
 """Turn what users pass for a matrix into an array of a known shape, or say what is wrong."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
+
+from ._warnings import warn
 
 
 class Block(NamedTuple):
@@ -143,7 +144,12 @@ def refuse_ambiguous_noise(arrays: Mapping[str, Any], blocks: Mapping[str, Block
     """Refuse a 3-D noise block whose first axis could be the channels or the batch."""
     batch = batch_shape(arrays, blocks)
     for name, array in arrays.items():
-        if blocks[name].noise and array.ndim == 3 and len(array) > 1 and batch[-1:] == (len(array),):
+        if (
+            blocks[name].noise
+            and array.ndim == 3
+            and len(array) > 1
+            and batch[-1:] == (len(array),)
+        ):
             raise ValueError(
                 f"{name} has shape {array.shape} and the batch has {len(array)} games, which is "
                 f"ambiguous. Pass {name}[None] for {len(array)} noise channels shared by all "
@@ -165,8 +171,7 @@ def warn_if_asymmetric(name: str, weight: np.ndarray | Array) -> None:
         gap = np.abs(W - transposed).max(axis=(-2, -1))
         asymmetric = gap > np.finfo(W.dtype).eps ** 0.5 * np.abs(W).max(axis=(-2, -1))
     if asymmetric.any():
-        warnings.warn(
+        warn(
             f"{name} is not symmetric: entries differ from their mirror images by up to "
-            f"{gap[asymmetric].max():.3g}. Only its symmetric part counts.",
-            stacklevel=4,
+            f"{gap[asymmetric].max():.3g}. Only its symmetric part counts."
         )

@@ -27,12 +27,14 @@ from ._kernels.matrix import (
     Number,
     diagonal,
     epsilon,
+    every,
     fill,
     identity,
     mul,
     norm,
     ratio,
     row_sums,
+    rows,
     squared_norm,
     symmetric,
     t,
@@ -50,21 +52,41 @@ _LARGEST_SENSITIVITY = 1e-2
 _ROUGH = 0.05
 
 
+class Rotation(NamedTuple):
+    """A change of state that the game went through, with the rounding errors it brought."""
+
+    applied: Flag  # false where U is the identity
+    U: Matrix
+    magnitudes: Equation  # the sizes that the errors in each coefficient are relative to
+
+
 class Tolerance(NamedTuple):
     """How close P must be. Errors are measured in the scaled units and in the user's."""
 
     rtol: float  # what the iterations aim for
     acceptable: float  # what will do once refinement can gain no more
     units: Matrix  # the user's P is units * P * units', up to a factor
+    rotation: Rotation | None = None
 
-    def bound(self, accurate: bool) -> float:
+    def error_allowed(self, accurate: bool) -> float:
         return self.acceptable if accurate else self.rtol
+
+    def rounding_allowed(self, accurate: bool) -> Number | float:
+        """The largest bound on the effect of rounding. An accurate G(P) sees through it."""
+        unseen = min(_PESSIMISM * self.error_allowed(accurate), _LARGEST_SENSITIVITY)
+        if not accurate:
+            return unseen
+        rotated = self.rotation is not None and self.rotation.applied
+        return jnp.where(rotated, unseen, _LARGEST_SENSITIVITY)
 
     def relative(self, error: Matrix, point: Point) -> Number:
         """The size of `error` against P."""
         # Where the terms cancel and P is zero, no error would be small against P itself.
         floor = ratio(point.size, point.L.size()) * epsilon(error) ** 0.5
         P = jnp.abs(point.P) + floor * identity(error)
+        if self.rotation is not None:
+            U = self.rotation.U
+            error, P = mul(U, error, t(U)), mul(jnp.abs(U), P, t(jnp.abs(U)))
         user = self.units * t(self.units)
         return jnp.maximum(ratio(norm(error), norm(P)), ratio(norm(user * error), norm(user * P)))
 
@@ -90,50 +112,62 @@ def _own_witness(point: Point, rtol: float) -> Flag:
     return is_positive_definite(point.P) & is_positive_definite(decay)
 
 
+def _rounding_bound(T: Matrix) -> tuple[Matrix, Number]:
+    """A column w and a factor d, such that any |E| <= T eps/2 lies between -dw and dw.
+
+    w_i = s_i sum_j T_ij / s_j will do for any s > 0. With s near the roots of T's diagonal, a
+    state whose terms are small gets a small bound, whatever the units.
+    """
+    sums = row_sums(T)
+    largest = jnp.max(sums, axis=-3, keepdims=True)
+    floor = largest * epsilon(T) ** 1.5
+    s = jnp.sqrt(diagonal(T) + sums * (sums / largest) + floor)
+    w = jnp.where(largest > 0, s * row_sums(T / t(s)) + floor, 1)
+    return w, jnp.where(largest > 0, epsilon(T) / 2, 0)
+
+
 def _examine(
     eq: Equation, point: Point, tolerance: Tolerance, active: Flag, accurate: bool
 ) -> Number:
-    """Conditions 1, 3 and 4, from two rough Lyapunov solves."""
-    eps = epsilon(point.P)
-    # A diagonal W that bounds the effect of rounding on G(P), state by state.
-    w = row_sums(sensitivity(eq, point))
-    largest = jnp.max(w, axis=-3, keepdims=True)
-    w = jnp.where(largest > 0, w + largest * eps**0.5, 1)
-    rounding = jnp.where(largest > 0, eps / 2, 0)
+    """Conditions 1, 3 and 4, from rough Lyapunov solves in the units that make W = I."""
+    magnitudes = eq if tolerance.rotation is None else tolerance.rotation.magnitudes
+    w, rounding = _rounding_bound(sensitivity(magnitudes, point))
+    state = lax.rsqrt(w)
+    L, unit = point.L.scaled(state), state * t(state)
 
-    precision = _ROUGH * jnp.min(w, axis=-3, keepdims=True) / norm(w)
-    right_sides = jnp.where(active, jnp.stack([w * identity(point.P), point.G]), 0)
-    precisions = jnp.stack([precision, fill(w, _ROUGH**2)])
-    (X, Z), (_, Z_error) = lax.map(
-        lambda problem: lyapunov.solve(point.L, *problem), (right_sides, precisions)
-    )
+    eye = jnp.broadcast_to(identity(unit), unit.shape)
+    precision = fill(w, _ROUGH / rows(w) ** 0.5)
+    right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
+    (X, Z), (_, Z_error) = lax.map(lambda M: lyapunov.solve(L, M, precision), right_sides)
+    stable = lyapunov.proves_stability(L, X)
+    X, Z = X / unit, Z / unit
 
     # A change of P moves K, and through it L_K(X). That must be small against W.
     N_X = coupling(eq, X, point.L.C)
-    by_rounding = rounding * mul(t(N_X), point.R_inverse, N_X)
-    by_newton = mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L.C))
-    curvature, newton_curvature = (
-        norm(E / jnp.sqrt(w) / t(jnp.sqrt(w))) for E in (by_rounding, by_newton)
-    )
+    by_rounding = unit * rounding * mul(t(N_X), point.R_inverse, N_X)
+    by_newton = norm(unit * mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L.C)))
+    curvature = norm(by_rounding)
     if accurate:
         # A sharper measure for badly conditioned games: what it does to X itself.
         def effect_on_X() -> Number:
-            shift, _ = lyapunov.solve(point.L, symmetric(by_rounding), precision)
-            return jnp.max(jnp.abs(diagonal(shift) / diagonal(X)), axis=-3, keepdims=True)
+            shift, _ = lyapunov.solve(L, symmetric(by_rounding), precision)
+            return jnp.max(jnp.abs(diagonal(shift) / diagonal(unit * X)), axis=-3, keepdims=True)
 
-        doubtful = active & (curvature + newton_curvature > _LARGEST_CURVATURE)
+        doubtful = active & (curvature + by_newton > _LARGEST_CURVATURE)
         curvature = where_needed(doubtful, effect_on_X, curvature)
-    simple = curvature + newton_curvature <= _LARGEST_CURVATURE
-    converged = (Z_error <= _ROUGH) & (tolerance.relative(Z, point) <= tolerance.bound(accurate))
-    # In working precision G(P) cannot show an error that is below its own rounding.
-    allowed = _LARGEST_SENSITIVITY
-    allowed = allowed if accurate else min(allowed, _PESSIMISM * tolerance.rtol)
-    determined = tolerance.relative(rounding * X, point) <= allowed
-    stable = lyapunov.proves_stability(point.L, X)
+
+    converged = tolerance.relative(Z, point) <= tolerance.error_allowed(accurate)
+    if not accurate:
+        # Inexact steps favour the large entries of P. Refinement gets the small ones right too.
+        slack = _PESSIMISM * tolerance.rtol
+        allowed = slack * (jnp.abs(diagonal(point.P)) + epsilon(X) * norm(point.P))
+        allowed += _PESSIMISM * rounding * diagonal(X)
+        converged &= every(jnp.abs(diagonal(Z)) <= allowed / 4)
+    determined = tolerance.relative(rounding * X, point) <= tolerance.rounding_allowed(accurate)
     return first_failure(
         (stable, Status.NOT_STABILIZED),
-        (simple, Status.CRITICAL),
-        (converged & determined, Status.PRECISION_EXHAUSTED),
+        (curvature + by_newton <= _LARGEST_CURVATURE, Status.CRITICAL),
+        ((Z_error <= _ROUGH) & converged & determined, Status.PRECISION_EXHAUSTED),
     )
 
 
@@ -142,7 +176,10 @@ def certify(
 ) -> Number:
     """The `Status` of each active game. DIVERGED means that P is not a root at all."""
     eps = epsilon(point.P)
-    is_root = active & (point.residual <= max(eps**0.25, tolerance.rtol))
+    # Norms of smaller terms would underflow, and any residual would pass for zero.
+    measurable = point.size > float(jnp.finfo(point.P.dtype).tiny) ** 0.5 / eps
+    measurable |= every((point.P == 0) & (point.G == 0))
+    is_root = active & measurable & (point.residual <= max(eps**0.25, tolerance.rtol))
     maximizer, minimizer = signs_hold(eq, point.R)
     undecided = is_root & ~_own_witness(point, tolerance.rtol)
     verdict = where_needed(
@@ -152,7 +189,9 @@ def certify(
     )
     # G(P) is blind to a small error in K, which an inverse without pivoting may have left.
     gain_error = norm(cross_weight(eq, point.P) + mul(point.R, point.K))
-    gain_is_right = gain_error <= tolerance.bound(accurate) * norm(point.R) * norm(point.K)
+    gain_is_right = gain_error <= tolerance.error_allowed(accurate) * (
+        norm(point.R) * norm(point.K)
+    )
     return first_failure(
         (is_root, Status.DIVERGED),
         (verdict != Status.NOT_STABILIZED, Status.NOT_STABILIZED),

@@ -3,13 +3,12 @@
 Arrays here are plain matrices with any leading axes, the same for all of them.
 """
 
-import functools
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
 from . import _batching, _equation
@@ -18,9 +17,7 @@ from ._equation import Equation
 from ._kernels import lyapunov
 from ._kernels.lyapunov import Lyapunov
 from ._kernels.matrix import Matrix, epsilon, fill, mul, norm, power_of_two, symmetric, t
-from ._methods.method import Method
-from ._pipeline import Result, solve_batch
-from ._scaling import scale_operator
+from ._pipeline import Result
 from ._status import Status
 
 Tree = TypeVar("Tree")
@@ -36,7 +33,7 @@ def only_where(keep: Array, tree: Tree) -> Tree:
 
 def _solve_chunk(problem: tuple[Lyapunov, Matrix, Matrix], digits: float) -> Matrix:
     L, M, state = problem
-    L, M = scale_operator(L, state), state * M * t(state)
+    L, M = L.scaled(state), state * M * t(state)
     largest = jnp.max(jnp.abs(M), axis=(-3, -2), keepdims=True)
     unit = jnp.where(largest > 0, power_of_two(largest), 1)
     M /= unit
@@ -89,18 +86,16 @@ def solve_with_inverse(R: Matrix, R_inverse: Matrix, B: Matrix) -> Matrix:
 _DERIVATIVE_DIGITS = 2 / 3
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_equation(method: Method, eq: Equation, P0: Array | None) -> Result:
-    """Solve, with derivatives of P and K in the coefficients. A failed game's are zero."""
-    return _batching.over_problems(functools.partial(solve_batch, method), (eq, P0))
+@jax.custom_jvp
+def differentiable(eq: Equation, result: Result) -> Result:
+    """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
+    return result
 
 
-@solve_equation.defjvp
-def _(
-    method: Method, primals: tuple[Equation, Array | None], tangents: tuple[Equation, Array | None]
-) -> tuple[Result, Result]:
+@differentiable.defjvp
+def _(primals: tuple[Equation, Result], tangents: tuple[Equation, Result]) -> tuple[Result, Result]:
     # Calling the function itself, not its body, is what gives derivatives of higher order.
-    result = solve_equation(method, *primals)
+    result = differentiable(*primals)
     solved = result.status == Status.SUCCESS
     eq, d_eq, P, K, R_inverse = to_stacks(
         only_where(solved, (primals[0], tangents[0], result.P, result.K, result.R_inverse))
@@ -118,12 +113,5 @@ def _(
     _, drift = jax.jvp(stationarity, (eq, P), (d_eq, to_stacks(dP)))
     dK = -solve_with_inverse(_equation.input_weight(eq, P), R_inverse, drift)
 
-    still = jax.tree.map(
-        lambda X: (
-            jnp.zeros_like(X)
-            if jnp.issubdtype(X.dtype, jnp.inexact)
-            else np.zeros(X.shape, jax.dtypes.float0)
-        ),
-        result,
-    )
+    still = jax.tree.map(zero_from_primal, result)
     return result, still._replace(P=dP, K=only_where(solved, from_stacks(dK)))

@@ -1,5 +1,6 @@
 """The Riccati equation, written once. docs/equation.md has the notation."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -12,7 +13,19 @@ import jax.numpy as jnp
 from ._kernels import twofold
 from ._kernels.elimination import inverse, is_positive_definite
 from ._kernels.lyapunov import Lyapunov, each_channel, tall, wide
-from ._kernels.matrix import Flag, Matrix, Number, epsilon, identity, mul, norm, ratio, rows, symmetric, t
+from ._kernels.matrix import (
+    Flag,
+    Matrix,
+    Number,
+    epsilon,
+    identity,
+    mul,
+    norm,
+    ratio,
+    rows,
+    symmetric,
+    t,
+)
 
 
 class Equation(eqx.Module):
@@ -67,6 +80,19 @@ def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
     m1, m = eq.maximizers or 0, 0 if eq.maximizers is None else rows(R)
     R = R * (1 - 2 * m * epsilon(R) * identity(R))
     return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:m, m1:m, :])
+
+
+def rotate(eq: Equation, U: Matrix) -> Equation:
+    """The same game in the state U'x, for an orthogonal U."""
+    return dataclasses.replace(
+        eq,
+        A=mul(t(U), eq.A, U),
+        B=mul(t(U), eq.B),
+        Q=symmetric(mul(t(U), eq.Q, U)),
+        S=None if eq.S is None else mul(eq.S, U),
+        C=None if eq.C is None else mul(each_channel(t(U), eq.C), U),
+        D=None if eq.D is None else each_channel(t(U), eq.D),
+    )
 
 
 class _Arithmetic(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from . import _batching, _scaling
@@ -25,7 +26,7 @@ class Result(NamedTuple):
     status: Array
     residual: Array
     steps: Array
-    hopeless: Array  # the input itself is at fault, so no further stage need look
+    pending: Array  # not solved, and not for a fault of the input that no stage can cure
 
 
 def input_status(eq: Equation) -> Number:
@@ -61,40 +62,53 @@ def make_task(
 def _run(stage: Stage, task: Task, scaling: _scaling.Scaling, fault: Number | None) -> Result:
     P, K, R_inverse, residual, steps, status = stage.run(task)
     x, u, rate = scaling
-    hopeless = jnp.zeros_like(task.active) if fault is None else fault != Status.SUCCESS
     return Result(
         P=scaling.from_scaled(P),
         K=u * K / t(x),
         R_inverse=u * R_inverse * t(u) / rate,
         scaling=scaling,
-        status=status if fault is None else jnp.where(hopeless, fault, status),
+        status=status if fault is None else jnp.where(task.active, status, fault),
         residual=residual,
         steps=steps,
-        hopeless=hopeless,
+        pending=task.active & (status != Status.SUCCESS),
     )
 
 
-def solve_batch(method: Method, problems: tuple[Equation, Array | None]) -> Result:
-    """Solve a flat batch of equations, each from its start P0 if there is one."""
-    first, *later = method._stages()
+def _begin(method: Method, problems: tuple[Equation, Array | None]) -> Result:
+    stage = method._stages()[0]
     count, n, _ = problems[0].A.shape
 
-    def begin(chunk: tuple[Equation, Matrix | None]) -> Result:
+    def work(chunk: tuple[Equation, Matrix | None]) -> Result:
         eq, P0 = chunk
         fault = input_status(eq)
         scaling = _scaling.balance(eq)
-        return _run(first, make_task(method, eq, scaling, P0, fault == 0), scaling, fault)
+        return _run(stage, make_task(method, eq, scaling, P0, fault == 0), scaling, fault)
 
-    def resume(stage: Stage, chunk: tuple[Equation, Result, Flag]) -> Result:
+    return _batching.map_chunks(work, problems, _batching.layout_for(count, n, stage.quick))
+
+
+def _resume(stage: Stage, method: Method, problems: tuple[Equation, Result]) -> Result:
+    eq, result = problems
+    count, n, _ = eq.A.shape
+
+    def work(chunk: tuple[Equation, Result, Flag]) -> Result:
         eq, last, active = chunk
         task = make_task(method, eq, last.scaling, last.P, active)
-        return _run(stage, task._replace(steps=last.steps, residual=last.residual), last.scaling, None)
+        task = task._replace(steps=last.steps, residual=last.residual)
+        return _run(stage, task, last.scaling, None)
 
-    result = _batching.map_chunks(begin, problems, _batching.layout_for(count, n, first.quick))
-    for stage in later:
-        wanted = ((result.status != Status.SUCCESS) & ~result.hopeless)[:, 0, 0]
-        layout = _batching.layout_for(count, n, stage.quick)
-        result = _batching.revisit(
-            functools.partial(resume, stage), problems[0], result, wanted, layout
-        )
+    layout = _batching.layout_for(count, n, stage.quick)
+    return _batching.revisit(work, eq, result, result.pending[:, 0, 0], layout)
+
+
+def begin(method: Method, eq: Equation, P0: Array | None) -> Result:
+    """Run the method's first stage on all equations, from the start P0 if there is one."""
+    return _batching.over_problems(functools.partial(_begin, method), lax.stop_gradient((eq, P0)))
+
+
+def resume(method: Method, eq: Equation, result: Result) -> Result:
+    """Run its later stages on the equations that are still pending."""
+    for stage in method._stages()[1:]:
+        problems = lax.stop_gradient((eq, result))
+        result = _batching.over_problems(functools.partial(_resume, stage, method), problems)
     return result

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ._equation import Equation
 from ._kernels.loops import iterate
-from ._kernels.lyapunov import Lyapunov, wide
+from ._kernels.lyapunov import Lyapunov, for_each_channel, wide
 from ._kernels.matrix import (
     Flag,
     Matrix,
@@ -52,20 +52,10 @@ def _or_one(X: Matrix) -> Matrix:
     return jnp.where((X > 0) & (X < jnp.inf), X, 1)
 
 
-def _by_channel(state: Matrix, C: Matrix) -> Matrix:
-    return jnp.repeat(state, rows(C) // rows(state), axis=-3)
-
-
-def scale_operator(L: Lyapunov, state: Matrix) -> Lyapunov:
-    """The same system in the state `x / state`."""
-    C = None if L.C is None else L.C / _by_channel(state, L.C) * t(state)
-    return Lyapunov(L.A / state * t(state), C, L.symmetric)
-
-
 def apply(eq: Equation, scaling: Scaling) -> Equation:
     """The same game in the scaled units."""
     x, u, rate = scaling
-    L = scale_operator(Lyapunov(eq.A, eq.C), x)
+    L = Lyapunov(eq.A, eq.C).scaled(x)
     root = jnp.sqrt(rate)
     return dataclasses.replace(
         eq,
@@ -75,7 +65,7 @@ def apply(eq: Equation, scaling: Scaling) -> Equation:
         R=u * eq.R * t(u) / rate,
         S=None if eq.S is None else u * eq.S * t(x) / rate,
         C=None if L.C is None else L.C / root,
-        D=None if eq.D is None else eq.D / _by_channel(x, eq.D) * t(u) / root,
+        D=None if eq.D is None else eq.D / for_each_channel(x, eq.D) * t(u) / root,
     )
 
 

@@ -1,7 +1,7 @@
 """A drop-in for `scipy.linalg.solve_continuous_are`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 from . import _batching, _blocks
 from ._batching import from_stacks, to_stacks
 from ._blocks import Block
-from ._game import equation_from
+from ._certificate import first_failure
+from ._derivatives import only_where
+from ._game import Game
 from ._kernels.elimination import pivoted_inverse
 from ._kernels.matrix import Matrix, epsilon, mul, t, total
 from ._methods.auto import Auto
 from ._solution import Solution, raise_on_failure
-from ._solve import make_solution, solution_of
+from ._solve import solve_quietly, with_status
 from ._status import Status, explain
 
 _BLOCKS = {
@@ -65,29 +67,44 @@ def _left_divide(E: Array, E_inverse: Array, X: Array) -> Array:
     )
 
 
+class _Reduced(NamedTuple):
+    game: Game  # in Y = E'XE, which solves the plain equation in E^-1 A and E^-1 B
+    fault: Array
+    E: Array | None
+    E_inverse: Array | None
+
+
 @jax.jit
-def _solve(arrays: dict[str, Array]) -> Solution:
+def _reduce(arrays: dict[str, Array]) -> _Reduced:
     batch = _blocks.batch_shape(arrays, _BLOCKS)
     x = {name: jnp.broadcast_to(X, batch + X.shape[-2:]) for name, X in arrays.items()}
     finite = sum(jnp.sum(X * 0, axis=(-2, -1)) for X in x.values()) == 0
     singular = _invert(x["r"])[1]
-    A, B, E_inverse = x["a"], x["b"], None
-    if "e" in x:
-        # Y = E'XE solves the plain equation in E^-1 A and E^-1 B.
-        E_inverse, singular_e = _invert(x["e"])
+    A, B, E, E_inverse = x["a"], x["b"], x.get("e"), None
+    if E is not None:
+        E_inverse, singular_e = _invert(E)
         singular |= singular_e
-        A, B = (_left_divide(x["e"], E_inverse, X) for X in (A, B))
-    S = x["s"].mT if "s" in x else None
-    eq, _ = equation_from({"A": A, "B2": B, "Q": x["q"], "R22": x["r"], "S2": S})
-    solution = solution_of(dataclasses.replace(eq, maximizers=None), Auto())
-    X = solution.P
-    if E_inverse is not None:
+        E, E_inverse = only_where(~singular, (E, E_inverse))
+        A, B = (_left_divide(E, E_inverse, only_where(~singular, X)) for X in (A, B))
+    fault = first_failure(
+        (jnp.asarray(finite), Status.NONFINITE_INPUT),
+        (~singular[..., 0, 0], Status.SINGULAR_WEIGHT),
+    )
+    # NaN tells the solver not to try.
+    A = jnp.where(singular, jnp.nan, A)
+    game = Game(A=A, B2=B, Q=x["q"], R22=x["r"], S2=x["s"].mT if "s" in x else None)
+    return _Reduced(game, fault, E, E_inverse)
+
+
+@jax.jit
+def _restore(solution: Solution, reduced: _Reduced) -> Solution:
+    _, fault, E, E_inverse = reduced
+    if E is not None and E_inverse is not None:
+        X = only_where(solution.success[..., None, None], solution.P)
         for _ in range(2):
-            X = _left_divide(x["e"].mT, E_inverse.mT, X).mT
-        X = (X + X.mT) / 2
-    status = jnp.where(singular[..., 0, 0], Status.SINGULAR_WEIGHT.value, solution.status)
-    status = jnp.where(finite, status, Status.NONFINITE_INPUT.value)
-    return make_solution(X, solution.K2, 0, status, solution.residual, solution.steps)
+            X = _left_divide(E.mT, E_inverse.mT, X).mT
+        solution = dataclasses.replace(solution, P=(X + X.mT) / 2)
+    return with_status(solution, jnp.where(fault == Status.SUCCESS, solution.status, fault))
 
 
 _WORDING = {
@@ -138,7 +155,8 @@ def solve_continuous_are(
     arrays, _ = _blocks.conform(values, _BLOCKS)
     for name in ("q", "r"):
         _blocks.warn_if_asymmetric(name, arrays[name])
-    solution = _solve(arrays)
+    reduced = _reduce(arrays)
+    solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
     if not throw:
         return solution.P
     dtype = solution.P.dtype

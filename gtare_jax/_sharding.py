@@ -69,19 +69,25 @@ def broadcaster(
     return lambda X, shape: jax.sharding.reshard(jnp.broadcast_to(X, batch + shape), sharding)
 
 
+def _vary_together(inputs: PyTree) -> PyTree:
+    """Inside `shard_map`, mark shared blocks as varying over devices like the others."""
+    zero = sum(jnp.zeros_like(X, jnp.int32, ()) for X in jax.tree.leaves(inputs))
+    return jax.tree.map(lambda X: X + jnp.asarray(zero).astype(X.dtype), inputs)
+
+
 def on_each_device(function: Callable[[Any], Result], inputs: PyTree) -> Result:
     """Apply `function` to each device's share of arrays with common leading axes."""
     leaves = jax.tree.leaves(inputs)
     mesh = _mesh_of(leaves)
     if mesh is None:
-        # Inside `shard_map`, shared blocks must be marked as varying with the others.
-        varying = sum(jnp.zeros_like(X, leaves[0].dtype, ()) for X in leaves)
         manual = any(_sharding(X).mesh.manual_axes for X in leaves)
-        return function(jax.tree.map(lambda X: X + varying, inputs) if manual else inputs)
+        return function(_vary_together(inputs) if manual else inputs)
     batch = leaves[0].shape[:-2]
     if _is_explicit(mesh):
         spec = PartitionSpec(*_stated_axes(((X, 2) for X in leaves), len(batch)))
         inputs = jax.sharding.reshard(inputs, NamedSharding(mesh, spec))
     else:
         spec = PartitionSpec(*_assumed_axes(mesh, batch))
-    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(inputs)
+    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(
+        inputs
+    )

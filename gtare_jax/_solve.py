@@ -1,21 +1,24 @@
 """`solve`: from a Game to a Solution."""
 
+import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array
 
+from . import _pipeline
 from ._blocks import as_operand
-from ._derivatives import solve_equation
+from ._compiling import jit_keeping
+from ._derivatives import differentiable
 from ._equation import Equation
 from ._game import Game, blocks_of, to_equation
 from ._methods.auto import Auto
 from ._methods.method import Method
+from ._pipeline import Result
 from ._solution import Solution, raise_on_failure
 from ._status import Status, explain
 
@@ -32,16 +35,50 @@ def make_solution(
     return Solution(P, K1, K2, success, status, lax.stop_gradient(residual), steps)
 
 
-def solution_of(eq: Equation, method: Method, P0: Array | None = None) -> Solution:
-    result = solve_equation(method, eq, P0)
+def with_status(solution: Solution, status: Array) -> Solution:
+    """The solution, with more of its games marked as failed."""
+    K = jnp.concatenate([solution.K1, solution.K2], -2)
+    m1 = solution.K1.shape[-2]
+    return make_solution(solution.P, K, m1, status, solution.residual, solution.steps)
+
+
+def _finish(eq: Equation, result: Result) -> Solution:
+    result = differentiable(eq, result)
     status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
     return make_solution(result.P, result.K, eq.maximizers or 0, status, residual, steps)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _solve(game: Game, P0: Array | None, method: Method) -> Solution:
+def _equation(game: Game, signs: bool, P0: Array | None = None) -> tuple[Equation, Array | None]:
     eq, extras = to_equation(game, P0=P0)
-    return solution_of(eq, method, extras.get("P0"))
+    return eq if signs else dataclasses.replace(eq, maximizers=None), extras.get("P0")
+
+
+@jit_keeping(32)
+def _first_stage(
+    game: Game, P0: Array | None, *, method: Method, signs: bool
+) -> tuple[Solution, Result, Array]:
+    eq, P0 = _equation(game, signs, P0)
+    result = _pipeline.begin(method, eq, P0)
+    return _finish(eq, result), result, jnp.any(result.pending)
+
+
+@jit_keeping(16)
+def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
+    # The P in hand carries the batch axes that P0 may have added.
+    eq, _ = _equation(game, signs, result.P)
+    return _finish(eq, _pipeline.resume(method, eq, result))
+
+
+def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = True) -> Solution:
+    """`solve` with `throw=False`. Without `signs`, R(P) may have any signature.
+
+    The later stages are a program of their own, so that an eager call compiles them only when
+    a game needs them.
+    """
+    solution, result, pending = _first_stage(game, P0, method=method, signs=signs)
+    if len(method._stages()) > 1 and (isinstance(pending, Tracer) or pending):
+        return _later_stages(game, result, method=method, signs=signs)
+    return solution
 
 
 def _explain(game: Game, dtype: np.dtype, status: Status) -> str:
@@ -84,7 +121,7 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
     blocks_of(game)
     if not isinstance(method, Method):
         raise TypeError(f"method must be Auto(), Nested() or Newton(); got {method!r}.")
-    solution = _solve(game, as_operand("P0", P0), method)
+    solution = solve_quietly(game, method, as_operand("P0", P0))
     if not throw:
         return solution
     return raise_on_failure(solution, solution, functools.partial(_explain, game, solution.P.dtype))

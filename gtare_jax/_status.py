@@ -84,9 +84,7 @@ _MESSAGES = {
     ),
 }
 
-_USE_FLOAT64 = (
-    'call jax.config.update("jax_enable_x64", True) at start-up and pass float64 arrays.'
-)
+_USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at start-up and pass float64 arrays.'
 _NEARLY_SINGULAR = "If the weight is only nearly singular, float64 may cure this"
 _FLOAT32_ADVICE = {
     Status.NONFINITE_INPUT: "A number above 3e38 is infinite in float32, but not in float64",

@@ -122,3 +122,14 @@ def scalar_root(a, b1, b2, q, r11, r22, c=0.0):
     drift, authority = a + c * c / 2, b1 * b1 / r11 + b2 * b2 / r22
     root = np.sqrt(drift**2 + authority * q)
     return float((drift + root) / authority if drift > 0 else q / (root - drift))
+
+
+def closed_loop_norm(plant, K):
+    """python-control's H-infinity norm of a noise-free plant under u = Kx."""
+    import control
+
+    K = np.asarray(K)
+    A, Cz = plant["A"] + plant["Bu"] @ K, plant["Cz"] + plant["Dzu"] @ K
+    assert np.linalg.eigvals(A).real.max() < 0
+    loop = control.ss(A, plant["Bw"], Cz, plant["Dzw"])
+    return control.norm(loop, "inf", tol=1e-9, print_warning=False)

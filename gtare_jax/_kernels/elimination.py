@@ -56,6 +56,13 @@ def pivoted_inverse(M: Matrix) -> Matrix:
     return solve(M, jnp.broadcast_to(identity(M), M.shape))
 
 
+def eigenvectors(M: Matrix) -> Matrix:
+    """Of a finite symmetric matrix, as columns."""
+    return lax.map(lambda M: lax.linalg.eigh(M)[0], M[..., 0].reshape(-1, *M.shape[-3:-1])).reshape(
+        M.shape
+    )
+
+
 def _gauss_jordan(M: Matrix) -> tuple[Matrix, Flag]:
     """Invert in place without pivoting, and say whether every pivot was positive."""
     n = rows(M)

@@ -54,6 +54,11 @@ def each_channel(X: Matrix, C: Matrix) -> Matrix:
     return tall(mul(X, wide(C, rows(X))), rows(C) // rows(X))
 
 
+def for_each_channel(column: Matrix, C: Matrix) -> Matrix:
+    """A number for each state, repeated to match the rows of a tall C."""
+    return jnp.repeat(column, rows(C) // rows(column), axis=-3)
+
+
 class Lyapunov(eqx.Module):
     """The operator X -> A'X + XA + sum_l C_l' X C_l, by default on symmetric X."""
 
@@ -75,6 +80,11 @@ class Lyapunov(eqx.Module):
             by_channel = C.reshape(*C.shape[:-3], n, rows(C) // n, n, C.shape[-1])
             C = jnp.swapaxes(by_channel, -4, -2).reshape(C.shape)
         return Lyapunov(t(self.A), C, self.symmetric)
+
+    def scaled(self, state: Matrix) -> "Lyapunov":
+        """The same system in the state `x / state`."""
+        C = None if self.C is None else self.C / for_each_channel(state, self.C) * t(state)
+        return Lyapunov(self.A / state * t(state), C, self.symmetric)
 
     def size(self) -> Number:
         """A bound on the operator's norm."""

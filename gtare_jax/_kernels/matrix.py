@@ -71,7 +71,9 @@ def fill(like: Matrix, value: float, dtype: jax.typing.DTypeLike | None = None) 
 
 def regroup(X: Matrix, row_count: int, column_count: int) -> Matrix:
     """The entries of each matrix, in the same row-major order, in a new shape."""
-    return X.reshape(*X.shape[:-3], row_count, column_count, lanes(X))
+    # In two steps, because explicit sharding follows a merge or a split but not both at once.
+    flat = X.reshape(*X.shape[:-3], rows(X) * columns(X), lanes(X))
+    return flat.reshape(*X.shape[:-3], row_count, column_count, lanes(X))
 
 
 def _outer_products(A: Matrix, B: Matrix) -> Matrix:

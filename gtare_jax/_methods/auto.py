@@ -6,13 +6,14 @@ import jax.numpy as jnp
 
 from .._certificate import certify
 from .._equation import linearize
-from .._kernels.loops import iterate
-from .._kernels.matrix import Flag, Number, epsilon, every, fill, norm, t
+from .._kernels.loops import choose, iterate
+from .._kernels.matrix import Flag, Matrix, Number, epsilon, every, fill, norm, t
 from .._status import Status
 from .continuation import continue_to_real
 from .freeze import frozen_step
 from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 from .newton import quick_newton, refine
+from .rotation import onto_axes, turn_back
 
 # Newton's method takes over from frozen steps at this relative residual.
 _HANDOVER = 0.25
@@ -65,30 +66,48 @@ def _quick(task: Task) -> Outcome:
 
 class _Attempt(NamedTuple):
     outcome: Outcome
-    pending: Flag
-    near: Flag  # whether the next attempt starts from the P in hand
+    start: Matrix
+    number: Number
 
 
 def _sturdy(task: Task) -> Outcome:
-    """Refine a P that only lacks digits. If that fails, or there is none, start afresh."""
+    """Refine a P that only lacks digits. If that fails, or there is none, start afresh.
+
+    Attempts 0 and 1 start from the P in hand, 2 and 3 from the continuation. The odd ones work
+    on the principal axes of the start before them.
+    """
     assert task.P is not None
-    given = task.P
+    eq = task.eq
+
+    def pending(state: _Attempt) -> Flag:
+        return task.active & (state.number < 4) & (state.outcome.status != Status.SUCCESS)
 
     def attempt(state: _Attempt) -> _Attempt:
-        afresh = state.pending & ~state.near
-        start = continue_to_real(task.eq, afresh, state.outcome.steps, task.max_steps)
-        P = jnp.where(afresh, start.P, given)
-        outcome = refine(task._replace(P=P, steps=start.steps, active=state.pending))
-        lost = (outcome.status == Status.DIVERGED) | (outcome.status == Status.NOT_STABILIZED)
-        outcome = outcome._replace(status=jnp.where(lost, start.suspicion, outcome.status))
-        again = state.near & (outcome.status != Status.SUCCESS)
-        return _Attempt(outcome, again, jnp.zeros_like(again))
+        last, active = state.outcome, pending(state)
+        afresh, rotated = active & (state.number >= 2), active & (state.number % 2 == 1)
+        turned, U = onto_axes(task, state.start, rotated)
+        assert turned.P is not None
+        fresh = continue_to_real(turned.eq, afresh, last.steps, task.max_steps)
+        start = jnp.where(afresh, fresh.P, turned.P)
+        new = turn_back(refine(turned._replace(P=start, steps=fresh.steps, active=active)), U)
+        lost = (new.status == Status.DIVERGED) | (new.status == Status.NOT_STABILIZED)
+        new = new._replace(status=jnp.where(lost, fresh.suspicion, new.status))
+        # A failure after rotation may be the rotation's doing: the diagnosis before it stands.
+        failed_again = rotated & (new.status != Status.SUCCESS)
+        outcome = choose(failed_again, last._replace(steps=new.steps), new)
+        # Rotation cures rounding, and nothing else.
+        worth_rotating = every(jnp.isfinite(start)) & (fresh.real | (eq.C is None))
+        done = afresh & ~worth_rotating
+        return _Attempt(outcome, start, jnp.where(done, 4, state.number + 1))
 
-    near = task.residual <= epsilon(given) ** 0.25
-    status = fill(given, Status.DIVERGED, jnp.int32)
-    untried = Outcome(given, t(task.eq.B), task.eq.R, task.residual, task.steps, status)
-    end = iterate(attempt, _Attempt(untried, task.active, near), lambda state: state.pending, 2)
-    return blame_step_limit(task, end.outcome)
+    # With no weight on the state, zero is a root that no iteration would reach exactly.
+    weightless = every(eq.Q == 0) & (eq.S is None or every(eq.S == 0))
+    near = weightless | (task.residual <= epsilon(task.P) ** 0.25)
+    status = fill(task.P, Status.DIVERGED, jnp.int32)
+    untried = Outcome(task.P, t(eq.B), eq.R, task.residual, task.steps, status)
+    start = jnp.where(near & ~weightless, task.P, 0)
+    first = _Attempt(untried, start, jnp.where(near, 0, 2).astype(jnp.int32))
+    return blame_step_limit(task, iterate(attempt, first, pending, 4).outcome)
 
 
 class Auto(Method):
@@ -109,4 +128,4 @@ class Auto(Method):
 
     def _default_steps(self, bits: int) -> int:
         # More than the limits of all routes together, so that each failure shows its own cause.
-        return 150 + 2 * bits
+        return 250 + 4 * bits

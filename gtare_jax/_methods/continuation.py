@@ -31,6 +31,8 @@ _FIRST_DAMPING = 0.1
 # moves towards the path; the last tenth of the solvable games need it to fall this slowly.
 _NOISE_FREE_DECAY, _NOISE_FREE_STEPS = 1e-3, 12
 _NOISY_DECAY, _NOISY_STEPS = 0.6, 100
+# An imaginary part that the last step changed by less than this share is there to stay.
+_SETTLED = 1e-3
 # A P that still gains this factor a step at the end is running away, if only linearly.
 _GROWTH = 1 + 0.5 / _NOISY_STEPS
 
@@ -40,7 +42,8 @@ class Path(NamedTuple):
     damping: Number
     steps: Number
     imaginary: Number  # |Im P| against |P|
-    moved: Number  # the last step against |P|; NaN if it failed
+    moved: Number  # the last step against |P|
+    broken: Flag  # whether a step failed
     growing: Flag
 
 
@@ -49,6 +52,7 @@ class Start(NamedTuple):
 
     P: Matrix  # the real part; NaN where it is of no use
     steps: Number
+    real: Flag  # whether the imaginary part has all but gone
     suspicion: Number  # the `Status` that explains a failure from here
 
 
@@ -57,7 +61,8 @@ def continue_to_real(
 ) -> Start:
     """Follow the damped solution until it is real, or stops moving.
 
-    `floor` is added to |P| wherever something is measured against it.
+    Steps and the imaginary part are measured against |P| + `floor`, and a little more in case
+    both are zero.
     """
     eps = epsilon(eq.A)
     noisy = eq.C is not None
@@ -69,11 +74,18 @@ def continue_to_real(
     def imaginary(X: Matrix) -> Matrix:
         return jax.lax.complex(jnp.zeros_like(X), X)
 
+    one, no = fill(eq.A, 1), jnp.zeros_like(active)
+    origin = imaginary(one * identity(eq.A))
+
+    def gain(path: Path) -> Number:
+        """A bound on the rates of the closed loop. Those of the open loop are scaled to 1."""
+        return norm(path.P) * squared_norm(eq.B)
+
     def stalled(path: Path) -> Flag:
         return path.moved <= eps**0.375 * path.imaginary
 
     def running(path: Path) -> Flag:
-        unfinished = (path.imaginary > eps**0.5) & (path.moved >= 0) & ~stalled(path)
+        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~stalled(path)
         return active & unfinished & (path.steps < max_steps)
 
     def step(path: Path) -> Path:
@@ -82,8 +94,11 @@ def continue_to_real(
             Q=complex_eq.Q + imaginary(path.damping * identity(eq.Q)),
             R=complex_eq.R + imaginary(path.damping * identity(eq.R)),
         )
-        P = frozen_step(damped, linearize(damped, path.P), running(path), eps, doublings)
-        size = norm(P) + floor
+        # Correcting the last P gains digits, unless its closed loop is all cancellation.
+        # Without noise any start leads to the same place.
+        base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
+        P = frozen_step(damped, linearize(damped, base), running(path), eps, doublings)
+        size = norm(P) + floor + eps**0.5
         moved = norm(P - path.P) / size
         found = jnp.isfinite(moved) & jnp.isfinite(size)
         return Path(
@@ -91,24 +106,25 @@ def continue_to_real(
             damping=path.damping * decay,
             steps=path.steps + 1,
             imaginary=jnp.where(found, norm(P.imag) / size, path.imaginary),
-            moved=jnp.where(found, moved, jnp.nan),
+            moved=jnp.where(found, moved, path.moved),
+            broken=~found,
             growing=jnp.where(found, norm(P) > _GROWTH * norm(path.P), path.growing),
         )
 
-    one = fill(eq.A, 1)
-    P = imaginary(one * identity(eq.A))
-    first = Path(P, _FIRST_DAMPING * one, steps, one, one, jnp.zeros_like(active))
+    first = Path(origin, _FIRST_DAMPING * one, steps, one, one, broken=no, growing=no)
     path = iterate(step, first, running, limit)
 
     # With damping, only the lack of any stabilizing feedback stops the first step or lets P run
     # away. Rounding can give an unreachable mode a trace of input, and P a huge finite value.
-    never_started = jnp.isnan(path.moved) & (path.steps == steps + 1)
-    runaway = (noisy & path.growing) | (norm(path.P) * squared_norm(eq.B) > 1 / eps**0.5)
+    never_started = path.broken & (path.steps == steps + 1)
+    real = path.imaginary <= eps**0.25
+    settled = path.imaginary * _SETTLED > path.moved
+    runaway = path.growing if noisy else gain(path) > 1 / eps**0.5
     suspicion = first_failure(
-        (~(never_started | runaway), Status.NOT_STABILIZED),
-        (path.imaginary <= eps**0.25, Status.NO_SOLUTION_FOUND),
-        (path.imaginary <= eps**0.5, Status.CRITICAL),
-        (jnp.zeros_like(active), Status.PRECISION_EXHAUSTED),
+        (~never_started & (settled | ~runaway), Status.NOT_STABILIZED),
+        (real | ~(settled | noisy), Status.NO_SOLUTION_FOUND),
+        (real, Status.PRECISION_EXHAUSTED),
+        (no, Status.CRITICAL),
     )
-    hopeless = never_started | (stalled(path) & (path.imaginary > eps**0.25))
-    return Start(jnp.where(hopeless, jnp.nan, path.P.real), path.steps, suspicion)
+    hopeless = never_started | (stalled(path) & ~real)
+    return Start(jnp.where(hopeless, jnp.nan, path.P.real), path.steps, real, suspicion)

@@ -8,7 +8,7 @@ from .._certificate import certify
 from .._equation import Point, linearize
 from .._kernels import lyapunov
 from .._kernels.loops import choose, iterate
-from .._kernels.matrix import Flag, Number, epsilon, fill
+from .._kernels.matrix import Flag, Number, epsilon, fill, norm
 from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 
 # A relative residual this far under rtol leaves room for a moderate condition number.
@@ -40,7 +40,8 @@ def quick_newton(task: Task, progress: Progress) -> Progress:
         G = jnp.where(running(state), point.G, 0)
         Z = lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV)
         new = linearize(task.eq, point.P + Z)
-        return Progress(new, steps + 1), new.residual < point.residual
+        falling = norm(new.G) < norm(point.G)
+        return Progress(choose(falling, new, point), steps + 1), falling
 
     return iterate(step, (progress, task.active), running, _QUICK_STEPS)[0]
 

@@ -1,0 +1,67 @@
+"""Solutions as text for a terminal."""
+
+import textwrap
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._solution import Solution
+
+# What fits 100 columns. Of a larger matrix, the corner of this size is shown.
+_LARGEST_SHOWN, _CORNER = 7, 4
+
+
+def matrix_lines(X: ArrayLike, style: str = "13.6g") -> list[str]:
+    return ["".join(f" {entry + 0.0:{style}}" for entry in row) for row in np.asarray(X)]
+
+
+def matrix(name: str, X: ArrayLike) -> str:
+    X = np.asarray(X)
+    title = f"{name}  ({X.shape[0]} x {X.shape[1]})"
+    if max(X.shape) > _LARGEST_SHOWN:
+        title += f", norm {np.linalg.norm(X):.6g}. Its top left corner (-o or --json gives all):"
+        X = X[:_CORNER, :_CORNER]
+    return "\n".join([title, *matrix_lines(X)])
+
+
+def gains(solution: Solution) -> list[str]:
+    titled = (("K1, for u1 = K1 x", solution.K1), ("K2, for u2 = K2 x", solution.K2))
+    return [matrix(title, K) for title, K in titled if K.size]
+
+
+def certificate(solution: Solution) -> str:
+    signs = (("R11(P) < 0", solution.K1), ("R22(P) > 0", solution.K2))
+    steps = int(solution.steps)
+    lines = [
+        f"Certificate, passed after {steps} step{'s' * (steps != 1)}",
+        f"relative residual {float(solution.residual):.1e}",
+        *(sign for sign, K in signs if K.size),
+        "the closed loop is mean-square stable",
+        "the root is simple",
+    ]
+    return "\n  ".join(lines)
+
+
+def _wrapped(message: str) -> str:
+    return "\n".join(
+        textwrap.fill(line, 100, subsequent_indent="  ") for line in message.split("\n")
+    )
+
+
+def describe(solution: Solution) -> str:
+    """One game in full, or a summary of a batch."""
+    success = np.asarray(solution.success)
+    if success.ndim == 0:
+        if not success:
+            return _wrapped(f"Not solved. {solution.message}")
+        return "\n\n".join([matrix("P", solution.P), *gains(solution), certificate(solution)])
+    n = solution.P.shape[-1]
+    lines = [f"A batch of shape {success.shape}, with n = {n}.", _wrapped(solution.message)]
+    if success.any():
+        sizes = np.linalg.norm(np.asarray(solution.P)[success], axis=(-2, -1))
+        lines += [
+            f"Solved games: norm of P from {sizes.min():.6g} to {sizes.max():.6g}, relative "
+            f"residual at most {np.asarray(solution.residual)[success].max():.1e}.",
+            "-o or --json gives every P and gain.",
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,36 @@
+"""`gtare solve`."""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+from .. import _files
+from .._files import json_file
+from .._solve import solve
+from . import report
+
+
+def _check_output(source: Path, output: Path) -> None:
+    """Find out before the solve that its result could not be saved."""
+    _files.format_of(output)
+    if output.exists() and source.exists() and output.samefile(source):
+        raise ValueError(f"{output}: the output would overwrite the input. Choose another name.")
+    if not output.parent.is_dir():
+        raise ValueError(f"{output}: the folder {output.parent} does not exist.")
+
+
+def run(source: Path, output: Path | None, as_json: bool) -> int:
+    if output is not None:
+        _check_output(source, output)
+    game = jax.tree.map(lambda X: X.astype(jnp.float64), _files.load(source))
+    solution = solve(game, throw=False)
+    if output is not None:
+        _files.save(output, solution)
+    if as_json:
+        arrays, header = _files.contents(solution)
+        sys.stdout.write(json_file.to_text(arrays, header | {"message": solution.message}))
+    else:
+        print(report.describe(solution))
+    return 0 if solution.success.all() else 1

@@ -1,0 +1,190 @@
+"""Games and solutions in .json, .npz and .mat files. docs/files.md describes the format."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _blocks
+from .._game import BLOCKS, Game, blocks_of
+from .._solution import Solution
+from .._status import Status
+from .._warnings import warn
+from . import json_file, mat_file, names, npz_file
+from .limits import MAX_BYTES, check_entries
+
+FORMAT_VERSION = 1
+
+# Each has read(file) -> values by name, and write(file, arrays, header).
+_FORMATS = {".json": json_file, ".npz": npz_file, ".mat": mat_file}
+# The fields of a Solution, and how many axes each has besides the batch axes.
+_SOLUTION_RANKS = {"P": 2, "K1": 2, "K2": 2, "success": 0, "status": 0, "residual": 0, "steps": 0}
+
+
+def format_of(path: Path) -> ModuleType:
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"{path}: the name must end in .json, .npz or .mat.")
+    return _FORMATS[path.suffix.lower()]
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of whatever is wrong with its contents."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _read(path: Path, reader: ModuleType, kind: str) -> tuple[dict[str, Any], names.Header]:
+    if path.exists() and not path.is_file():
+        raise ValueError("this is not a regular file.")
+    size = path.stat().st_size
+    if size == 0:
+        raise ValueError("the file is empty.")
+    if size > MAX_BYTES:
+        raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB.")
+    with path.open("rb") as file:
+        values = reader.read(file)
+    header = names.take_header(values)
+    if header.version is not None and header.version > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {header.version}, from a newer gtare-jax; this one reads up "
+            f"to version {FORMAT_VERSION}. Upgrade gtare-jax."
+        )
+    if header.kind not in (None, kind):
+        other = "load_solution" if kind == "game" else "load"
+        raise ValueError(f"it holds a {header.kind}, not a {kind}. Read it with {other}.")
+    if header.dtype == "float64" and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        warn(
+            f"{path} was saved in float64 and is rounded to float32. To keep every digit, call "
+            'jax.config.update("jax_enable_x64", True) at start-up.'
+        )
+    return values, header
+
+
+def _build_game(arrays: dict[str, np.ndarray], dtype: str | None) -> Game:
+    arrays = names.merge_R21(arrays)
+    for name in ("A", "Q"):
+        if name not in arrays:
+            raise ValueError(f"{name} is missing; found {', '.join(arrays) or 'no block'}.")
+    shaped, _ = _blocks.conform(arrays, BLOCKS)
+    games = math.prod(_blocks.batch_shape(shaped, BLOCKS))
+    check_entries(games * sum(math.prod(X.shape[-BLOCKS[k].rank :]) for k, X in shaped.items()))
+    return Game(**{name: X.astype(dtype or X.dtype) for name, X in arrays.items()})
+
+
+def load(path: str | os.PathLike[str]) -> Game:
+    """Read a game, or a batch, from a .json, .npz or .mat file that names its blocks as `Game`.
+
+    Letter case and underscores do not matter, `R21` may stand for `R12`, and `B` and `R` for
+    `B2` and `R22`. A name that is not understood is warned about.
+
+    Raises:
+        ValueError: The file is malformed, ambiguous, too large or from a newer version.
+        OSError: It cannot be opened.
+    """
+    path = Path(path)
+    reader = format_of(path)
+    with _naming(path):
+        values, header = _read(path, reader, "game")
+        blocks = names.find_blocks(values, path)
+        if reader is mat_file:
+            return mat_file.in_either_layout(blocks, header, lambda X: _build_game(X, header.dtype))
+        arrays = {name: names.as_array(name, value, header) for name, value in blocks.items()}
+        return _build_game(names.without_empty(arrays, header), header.dtype)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read back a `Solution` that `save` or `gtare solve` wrote. It raises as `load` does."""
+    path = Path(path)
+    reader = format_of(path)
+    with _naming(path):
+        values, header = _read(path, reader, "solution")
+        if missing := [name for name in _SOLUTION_RANKS if name not in values]:
+            raise ValueError(f"this is not a saved solution: it has no {', '.join(missing)}.")
+        names.warn_of_unknown(values.keys() - {*_SOLUTION_RANKS, "message"}, _SOLUTION_RANKS, path)
+        as_array = mat_file.as_array if reader is mat_file else names.as_array
+        X = {name: as_array(name, values[name], header) for name in _SOLUTION_RANKS}
+        batch, n = X["status"].shape, X["P"].shape[-1:]
+        fits = X["P"].shape == batch + n + n and all(
+            (X[name].shape[:-2], X[name].shape[-1:]) == (batch, n)
+            if rank
+            else X[name].shape == batch
+            for name, rank in _SOLUTION_RANKS.items()
+        )
+        if not fits:
+            raise ValueError("the shapes of the solution's fields do not agree.")
+        known = np.isin(X["status"], list(Status)).all()
+        if not known or (X["success"] != (X["status"] == Status.SUCCESS)).any():
+            raise ValueError("status holds an unknown code, or disagrees with success.")
+        real = jax.dtypes.canonicalize_dtype(header.dtype or np.float64)
+        types = {"success": bool, "status": np.int32, "steps": np.int32}
+        return Solution(**{name: jnp.asarray(X[name].astype(types.get(name, real))) for name in X})
+
+
+def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays of a saved file, and its header."""
+    if isinstance(item, Solution):
+        kind, fields = "solution", {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
+    elif isinstance(item, Game):
+        kind, fields = "game", blocks_of(item)
+        batch = _blocks.batch_shape(fields, BLOCKS)
+        for name, X in fields.items():
+            # As many channels as games would be ambiguous when it is read back.
+            if BLOCKS[name].noise and X.ndim == 3 and batch[-1:] == X.shape[:1] != (1,):
+                fields[name] = X[None]
+    else:
+        raise TypeError(f"Expected a Game or a Solution to save; got {type(item).__name__}.")
+    arrays = {name: np.asarray(X) for name, X in fields.items()}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "dtype": next(iter(arrays.values())).dtype.name,
+        "shapes": {name: X.shape for name, X in arrays.items()},
+    }
+    return arrays, header
+
+
+def _replace(path: Path, write: Callable[[IO[bytes]], None]) -> None:
+    """Write beside `path` and rename, so that a failure leaves the old file whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def save(path: str | os.PathLike[str], game_or_solution: Game | Solution) -> None:
+    """Write a game or a solution as .json, .npz or .mat, so that it reads back exactly.
+
+    Raises:
+        ValueError: The extension is none of these, or the file would be too large to read back.
+        OSError: It cannot be written. An old file at `path` is then untouched.
+    """
+    path = Path(path)
+    writer = format_of(path)
+    arrays, header = contents(game_or_solution)
+    with _naming(path):
+        check_entries(sum(X.size for X in arrays.values()))
+        _replace(path, lambda file: writer.write(file, arrays, header))

@@ -1,0 +1,33 @@
+"""A cheap guess at whether a noise-free game has a solution P >= 0. It certifies nothing."""
+
+import jax.numpy as jnp
+
+from .._certificate import first_failure
+from .._equation import linearize
+from .._kernels.elimination import is_positive_definite
+from .._kernels.matrix import epsilon, identity, norm
+from .._status import Status
+from .freeze import frozen_step
+from .method import Method, Outcome, Stage, Task
+
+# A level within 1e-7 of the best puts a pole about 3e-4 from the axis, and takes this many.
+_DOUBLINGS = 20
+
+
+def _run(task: Task) -> Outcome:
+    start = linearize(task.eq, jnp.zeros_like(task.eq.A))
+    half_digits = epsilon(start.P) ** 0.5
+    P = frozen_step(task.eq, start, task.active, half_digits, _DOUBLINGS)
+    semidefinite = is_positive_definite(P + half_digits * (1 + norm(P)) * identity(P))
+    status = first_failure((semidefinite, Status.NO_SOLUTION_FOUND))
+    return Outcome.at(start._replace(P=P), task.steps + 1, status)
+
+
+class Probe(Method):
+    """One frozen step. Only its verdict is meaningful, and only as a hint for a search."""
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return (Stage(_run, quick=True),)
+
+    def _default_steps(self, bits: int) -> int:
+        return 1

@@ -1,0 +1,87 @@
+"""The gradient of the best level, from its optimality condition.
+
+The best level is where the solution turns singular: P has a pole or a square-root branch point
+there, or R11(P) loses its sign. Take a barrier f(plant, gamma) that sees all three. Close to
+the singularity, its slope s = df/dgamma depends on the plant through gamma - best alone, so
+
+    d best / d plant = -(ds / d plant) / (ds / d gamma),
+
+with an error proportional to gamma - best, whichever singularity it is.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._solve import solve
+from ._plant import Plant, for_each_entry, inner, product
+from ._search import method_for
+
+# The formula is tried this many distances above the best level: 1e-6 to 1e-2 in float64.
+# Too far, it is biased; too close to a pole, rounding swamps it.
+_RUNGS = 5
+# If no two neighbouring rungs agree within this share, the gradient is NaN.
+_LARGEST_DISAGREEMENT = 0.1
+
+
+def _log_determinant(M: Array) -> Array:
+    """Of a positive definite batch, by elimination: batched LAPACK calls can deadlock."""
+
+    def eliminate(M: Array, k: Array) -> tuple[Array, Array]:
+        column, pivot = M[..., :, k, None], M[..., k, k]
+        return M - column * column.mT / pivot[..., None, None], jnp.log(pivot)
+
+    return lax.scan(eliminate, M, jnp.arange(M.shape[-1]))[1].sum(0)
+
+
+def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
+    """trace(P) in units of itself, less log det(-R11(P)), summed over the solved plants."""
+    game = plant.game(gamma)
+    solution = solve(game, method_for(gamma.dtype), throw=False)
+    P = jnp.where(solution.success[..., None, None], solution.P, 0)
+    trace = jnp.trace(P, axis1=-2, axis2=-1)
+    value = trace / lax.stop_gradient(jnp.where(trace > 0, trace, 1))
+    if game.R11 is not None and (plant.Dzw is not None or plant.Dw is not None):
+        R11 = game.R11
+        if plant.Dw is not None:
+            R11 += product(plant.Dw.mT, product(P[..., None, :, :], plant.Dw)).sum(-3)
+        value -= _log_determinant(-R11)
+    return jnp.sum(jnp.where(solution.success, value, 0)), solution.success
+
+
+def _estimate(plant: Plant, gamma: Array) -> Plant:
+    def slope(plant: Plant, gamma: Array) -> tuple[Array, Array]:
+        barrier, direction = functools.partial(_barrier, plant), lax.stop_gradient(gamma)
+        return jax.jvp(barrier, (gamma,), (direction,), has_aux=True)[1:]
+
+    (by_plant, by_gamma), solved = jax.grad(slope, (0, 1), has_aux=True)(plant, gamma)
+    factor = jnp.where(solved, -1 / by_gamma, jnp.nan)
+    return jax.tree.map(lambda X: for_each_entry(factor, X) * X, by_plant)
+
+
+def level_gradient(plant: Plant, gamma: Array) -> Plant:
+    """The gradient of the best level, which lies just under `gamma`, in every block."""
+    step = float(jnp.finfo(gamma.dtype).eps) ** (-1 / 16)
+    distances = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
+    rungs = jax.vmap(lambda distance: _estimate(plant, gamma * (1 + distance)))(distances)
+
+    # Each pair of neighbours extrapolates to a distance of zero. The closest pair is used.
+    gaps = jax.tree.map(lambda X: X[:-1] - X[1:], rungs)
+    relative = jax.tree.map(lambda gap, X: gap * X[None], gaps, plant)
+    disagreement = jnp.sqrt(inner(relative, relative, 1 + gamma.ndim)) / gamma[None]
+    disagreement = lax.stop_gradient(jnp.where(jnp.isnan(disagreement), jnp.inf, disagreement))
+    closest = disagreement.min(0, keepdims=True)
+    chosen = (disagreement == closest) & (jnp.cumsum(disagreement == closest, 0) == 1)
+
+    def extrapolate(X: Array, gap: Array) -> Array:
+        return jnp.where(for_each_entry(chosen, gap), X[:-1] + gap / (step - 1), 0).sum(0)
+
+    gradient = jax.tree.map(extrapolate, rungs, gaps)
+    elasticity = jax.tree.map(jnp.multiply, gradient, plant)
+    size = jnp.sqrt(inner(elasticity, elasticity, gamma.ndim)) / gamma
+    trusted = closest[0] <= _LARGEST_DISAGREEMENT * size
+    return jax.tree.map(lambda X: jnp.where(for_each_entry(trusted, X), X, jnp.nan), gradient)

@@ -1,0 +1,110 @@
+"""The best level of a plant, and its derivative."""
+
+import functools
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
+from jaxtyping import Array, Bool, Float
+
+from .._analysis import is_mean_square_stable
+from .._blocks import as_operand
+from .._compiling import jit_keeping
+from .._solution import Solution, raise_on_failure
+from .._solve import solve
+from .._status import Status
+from . import _search
+from ._plant import Plant, batch_shape, blocks_of, broadcast, close_loop, for_each_entry, inner
+from ._gradient import level_gradient
+from ._synthesis import wording
+
+
+class Optimum(eqx.Module):
+    """The best level of a plant. Every field has the plant's batch axes in front.
+
+    Attributes:
+        gamma: A level that `solution.K2` attains; NaN on failure.
+        lower: The highest level that was found not to be attainable, or 0.
+        solution: The solution at a level just under `gamma`, which its derivatives hold fixed.
+        success: Whether the best level was found. If not, `solution.status` says why.
+    """
+
+    gamma: Float[Array, "*batch"]
+    lower: Float[Array, "*batch"]
+    solution: Solution
+    success: Bool[Array, "*batch"]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _optimum(plant: Plant, rtol: float) -> Optimum:
+    gamma, lower, solution = _search.search(plant, rtol)
+    return Optimum(gamma, lower, solution, solution.success)
+
+
+def _only(wanted: Array, plant: Plant) -> Plant:
+    return jax.tree.map(lambda X: jnp.where(for_each_entry(wanted, X), X, 0), plant)
+
+
+@_optimum.defjvp
+def _(rtol: float, primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Optimum, Optimum]:
+    optimum = _optimum(*primals, rtol)
+    success = optimum.success
+    plant, d_plant = (_only(success, p[0]) for p in (primals, tangents))
+    gamma = jnp.where(success, optimum.gamma, 1)
+    # A best level of zero has no singularity to follow.
+    gradient = _only(success & (optimum.lower > 0), level_gradient(plant, gamma))
+    _, d_solution = jax.jvp(
+        lambda plant: solve(plant.game(gamma), _search.method_for(gamma.dtype), throw=False),
+        (plant,),
+        (d_plant,),
+    )
+    d_gamma = inner(gradient, d_plant, success.ndim)
+    return optimum, Optimum(d_gamma, jnp.zeros_like(d_gamma), d_solution, zero_from_primal(success))
+
+
+@jit_keeping(8)
+def _optimal_gamma(plant: Plant, *, rtol: float) -> Optimum:
+    return _optimum(broadcast(plant, batch_shape(plant)), rtol)
+
+
+def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optimum:
+    """The smallest gain from w to z that state feedback can attain, and a controller for it.
+
+    It needs no bracket and always ends. `gamma` is differentiable in the plant wherever the
+    best level is smooth. A best level of zero gives a `gamma` at the level of rounding.
+
+    Args:
+        plant: The plant, or a batch of them.
+        rtol: How far `gamma` may lie above the best level. Where rounding hides the last
+            digits, `lower` shows how close it is.
+        throw: Whether a failure raises, as in `gtare_jax.solve`.
+    """
+    blocks_of(plant)
+    if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
+        raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
+    optimum = _optimal_gamma(plant, rtol=float(rtol))
+    if not throw:
+        return optimum
+    return raise_on_failure(optimum, optimum.solution, functools.partial(wording, optimum.solution))
+
+
+@jit_keeping(8)
+def _norm(plant: Plant, K: Array | None) -> Array:
+    loop = close_loop(plant, K)
+    optimum = _optimal_gamma(loop, rtol=float(jnp.finfo(loop.A.dtype).eps) ** 0.5)
+    nonfinite = optimum.solution.status == Status.NONFINITE_INPUT
+    return jnp.where(is_mean_square_stable(loop.game(1.0)) | nonfinite, optimum.gamma, jnp.inf)
+
+
+def norm(plant: Plant, K: Any = None) -> Float[Array, "*batch"]:
+    """The gain from w to z under u = K x: the largest sqrt(E int |z|^2 / E int |w|^2).
+
+    K is mu x n, and `None` is the zero gain. The result is an upper bound, good to about half
+    the working digits. It is infinite if the loop is not mean-square stable, and NaN if
+    precision ran out.
+    """
+    blocks_of(plant)
+    return _norm(plant, as_operand("K", K))

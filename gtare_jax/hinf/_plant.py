@@ -1,0 +1,192 @@
+"""The plant, and the game that a level gamma makes of it."""
+
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .. import _blocks
+from .._blocks import Block
+from .._game import Game
+
+BLOCKS = {
+    "A": Block("n", "n"),
+    "Bw": Block("n", "mw"),
+    "Bu": Block("n", "mu"),
+    "Cz": Block("p", "n"),
+    "Dzw": Block("p", "mw"),
+    "Dzu": Block("p", "mu"),
+    "C": Block("n", "n", noise=True),
+    "Dw": Block("n", "mw", noise=True),
+    "Du": Block("n", "mu", noise=True),
+}
+
+
+def product(X: Array, Y: Array) -> Array:
+    return jnp.matmul(X, Y, precision=lax.Precision.HIGHEST)
+
+
+class Plant(eqx.Module):
+    """A system with a disturbance w, a control u and a regulated output z.
+
+        dx = (A x + Bw w + Bu u) dt + sum_l (C_l x + Dw_l w + Du_l u) dw_l
+        z  = Cz x + Dzw w + Dzu u
+
+    Blocks are given as for `Game`, batch axes included. An omitted block is zero.
+
+    Args:
+        A, Bw, Bu: n x n, n x mw and n x mu.
+        Cz, Dzw, Dzu: p x n, p x mw and p x mu.
+        C, Dw, Du: The noise terms, r x n x n, r x n x mw and r x n x mu.
+    """
+
+    A: Float[Array, "*batch n n"]
+    Bw: Float[Array, "*batch n mw"]
+    Bu: Float[Array, "*batch n mu"] | None
+    Cz: Float[Array, "*batch p n"]
+    Dzw: Float[Array, "*batch p mw"] | None
+    Dzu: Float[Array, "*batch p mu"] | None
+    C: Float[Array, "*batch r n n"] | None
+    Dw: Float[Array, "*batch r n mw"] | None
+    Du: Float[Array, "*batch r n mu"] | None
+
+    def __init__(
+        self,
+        *,
+        A: Any,
+        Bw: Any,
+        Cz: Any,
+        Bu: Any = None,
+        Dzw: Any = None,
+        Dzu: Any = None,
+        C: Any = None,
+        Dw: Any = None,
+        Du: Any = None,
+    ) -> None:
+        values = dict(zip(BLOCKS, (A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du), strict=True))
+        _blocks.require(values, "A", "Bw", "Cz")
+        if Dzu is not None or Du is not None:
+            _blocks.require(values, "Bu")
+        arrays, _ = _blocks.conform(values, BLOCKS)
+        _blocks.refuse_ambiguous_noise(arrays, BLOCKS)
+        for name in BLOCKS:
+            setattr(self, name, jnp.asarray(arrays[name]) if name in arrays else None)
+
+    @classmethod
+    def from_statespace(cls, sys: Any, controls: int) -> "Plant":
+        """The plant of a continuous-time python-control or SciPy `StateSpace`.
+
+        The last `controls` inputs are u, the others w, and every output is part of z.
+        """
+        if not all(hasattr(sys, name) for name in "ABCD"):
+            raise TypeError(
+                f"Expected a state-space system with A, B, C and D; got {type(sys).__name__}. "
+                "Convert it with control.ss(sys)."
+            )
+        if getattr(sys, "dt", None):
+            raise ValueError(f"The system is in discrete time (dt = {sys.dt}); expected dt = 0.")
+        B, D = np.asarray(sys.B), np.asarray(sys.D)
+        mw = B.shape[1] - operator.index(controls)
+        if controls < 0 or mw < 1:
+            raise ValueError(
+                f"controls must leave at least one of the {B.shape[1]} inputs as a disturbance; "
+                f"got {controls}."
+            )
+        return cls(A=sys.A, Bw=B[:, :mw], Bu=B[:, mw:], Cz=sys.C, Dzw=D[:, :mw], Dzu=D[:, mw:])
+
+    def game(self, gamma: Any) -> Game:
+        """The game with the cost |z|^2 - gamma^2 |w|^2, in which w is player 1.
+
+        `gamma` is positive. Its axes are batch axes.
+        """
+        gamma = _blocks.as_operand("gamma", gamma)
+        if isinstance(gamma, np.ndarray) and (gamma <= 0).any():
+            raise ValueError(f"gamma must be positive; got {gamma.min()}.")
+        gamma = jnp.asarray(gamma, self.A.dtype)[..., None, None]
+        own = batch_shape(self)
+        try:
+            batch = np.broadcast_shapes(own, gamma.shape[:-2])
+        except ValueError:
+            raise ValueError(
+                f"gamma has shape {gamma.shape[:-2]}, which does not broadcast with the plant's "
+                f"batch shape {own}."
+            ) from None
+
+        def gram(X: Array | None, Y: Array | None) -> Array | None:
+            return None if X is None or Y is None else product(X.mT, Y)
+
+        def noise(X: Array | None) -> Array | None:
+            return None if X is None else lax.broadcast_to_rank(X, len(batch) + 3)
+
+        eye = lax.broadcast_to_rank(jnp.eye(self.Bw.shape[-1], dtype=gamma.dtype), gamma.ndim)
+        # A traced gamma that is negative gives a positive R11, and so is refused too.
+        R11 = -gamma * jnp.abs(gamma) * eye
+        if self.Dzw is not None:
+            R11 = jnp.add(*jnp.broadcast_arrays(R11, product(self.Dzw.mT, self.Dzw)))
+        R22 = gram(self.Dzu, self.Dzu)
+        if R22 is None and self.Bu is not None:
+            R22 = jnp.zeros(2 * self.Bu.shape[-1:], gamma.dtype)
+        return Game(
+            A=self.A,
+            B1=self.Bw,
+            B2=self.Bu,
+            Q=gram(self.Cz, self.Cz),
+            S1=gram(self.Dzw, self.Cz),
+            S2=gram(self.Dzu, self.Cz),
+            R11=R11,
+            R12=gram(self.Dzw, self.Dzu),
+            R22=R22,
+            C=noise(self.C),
+            D1=noise(self.Dw),
+            D2=noise(self.Du),
+        )
+
+
+def blocks_of(plant: Plant) -> dict[str, Array]:
+    """The blocks that are present."""
+    if not isinstance(plant, Plant):
+        raise TypeError(f"Expected an hinf.Plant; got {type(plant).__name__}.")
+    return {name: getattr(plant, name) for name in BLOCKS if getattr(plant, name) is not None}
+
+
+def batch_shape(plant: Plant) -> tuple[int, ...]:
+    return _blocks.batch_shape(blocks_of(plant), BLOCKS)
+
+
+def broadcast(plant: Plant, batch: tuple[int, ...]) -> Plant:
+    """The plant with every block given for every member of the batch."""
+    blocks = blocks_of(plant).items()
+    return Plant(**{k: jnp.broadcast_to(X, batch + X.shape[-BLOCKS[k].rank :]) for k, X in blocks})
+
+
+def for_each_entry(per_plant: Array, X: Array) -> Array:
+    """One value for each plant, shaped to broadcast against an array X of the whole batch."""
+    return per_plant.reshape(per_plant.shape + (1,) * (X.ndim - per_plant.ndim))
+
+
+def inner(first: Plant, second: Plant, batch_rank: int) -> Array:
+    """For each plant, the sum of the products of corresponding entries."""
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return jnp.stack([jnp.sum(X * Y, tuple(range(batch_rank, X.ndim))) for X, Y in pairs]).sum(0)
+
+
+def close_loop(plant: Plant, K: Any) -> Plant:
+    """The plant under u = K x, with no control left. `None` is the zero gain."""
+    blocks = blocks_of(plant)
+    if K is not None:
+        _blocks.require(blocks, "Bu")
+        shapes = BLOCKS | {"K": Block("mu", "n")}
+        blocks, _ = _blocks.conform(blocks | {"K": K}, shapes)
+        batch = _blocks.batch_shape(blocks, shapes)
+        K = jnp.broadcast_to(blocks["K"], batch + blocks["K"].shape[-2:]).astype(plant.A.dtype)
+        blocks = blocks_of(broadcast(plant, batch))
+        for name, inputs in (("A", "Bu"), ("Cz", "Dzu"), ("C", "Du")):
+            if inputs in blocks:
+                gain = K[..., None, :, :] if BLOCKS[name].noise else K
+                blocks[name] = blocks.get(name, 0) + product(blocks[inputs], gain)
+    return Plant(**{name: X for name, X in blocks.items() if name not in ("Bu", "Dzu", "Du")})

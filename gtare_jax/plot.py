@@ -1,0 +1,105 @@
+"""Pictures of the nested scheme, of sample paths and of a tuning run.
+
+Each function draws on the Matplotlib axes it is given, or on a new figure, and returns them.
+Matplotlib comes with the `plot` extra.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Array
+
+from ._history import NestedHistory
+from ._simulation import Paths
+from .learn import Tuning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["m_eigenvalues", "trajectories", "tuning_history", "z_eigenvalues"]
+
+# A legend with more entries than this hides more than it tells.
+_LONGEST_LEGEND = 6
+
+
+def _new_axes(count: int) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("gtare_jax.plot needs Matplotlib: pip install matplotlib") from error
+    size = (6.0, 2.0 + 1.5 * count)
+    return plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+
+
+def _draw_series(ax: "Axes", x: np.ndarray, series: np.ndarray, label: str, **style: Any) -> None:
+    """One line for each column, labelled by its number."""
+    for number, values in enumerate(series.T, 1):
+        ax.plot(x, values, label=label % number, **style)
+    if 0 < series.shape[1] <= _LONGEST_LEGEND:
+        ax.legend(loc="upper right", ncols=3, fontsize="small")
+    ax.grid(alpha=0.3)
+
+
+def _eigenvalues(matrices: Array, name: str, ax: "Axes | None") -> "Axes":
+    axes: Axes = _new_axes(1) if ax is None else ax
+    values = np.linalg.eigvalsh(np.asarray(matrices))[:, ::-1]
+    # Rounding leaves eigenvalues of either sign around zero. They are drawn on a floor.
+    floor = np.finfo(values.dtype).eps * (np.abs(values).max(initial=0) or 1)
+    values = np.where(np.abs(values) < 10 * floor, floor, values)
+    _draw_series(axes, np.arange(len(values)), values, r"$\lambda_{%d}$", marker="o")
+    if (values > 0).all():
+        axes.set_yscale("log")
+    else:
+        axes.set_yscale("symlog", linthresh=floor)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="outer step $k$", ylabel=f"eigenvalues of {name}")
+    return axes
+
+
+def z_eigenvalues(history: NestedHistory, ax: "Axes | None" = None) -> "Axes":
+    """The eigenvalues of the correction Z by outer step: the paper's first figure."""
+    return _eigenvalues(history.Z, "$Z^{(k)}$", ax)
+
+
+def m_eigenvalues(history: NestedHistory, ax: "Axes | None" = None) -> "Axes":
+    """The eigenvalues of M = G(P) by outer step: the paper's second figure."""
+    return _eigenvalues(history.M, "$M_{(k)}$", ax)
+
+
+def trajectories(
+    paths: Paths, axes: "Sequence[Axes] | None" = None, path: int = 0
+) -> "Sequence[Axes]":
+    """The states and both players' controls along one path: the paper's third figure.
+
+    It draws on three axes. `paths` comes from `simulate` on one game.
+    """
+    if paths.x.ndim != 3:
+        raise ValueError(f"trajectories draws one game; got a batch of shape {paths.x.shape[:-3]}.")
+    panels: Sequence[Axes] = _new_axes(3) if axes is None else axes
+    if np.size(np.asarray(panels, object)) != 3:
+        raise ValueError("trajectories needs three axes: for x, u1 and u2.")
+    contents = (
+        (paths.x, "state", "$x_{%d}$"),
+        (paths.u1, "player 1 (max)", "$u_{1,%d}$"),
+        (paths.u2, "player 2 (min)", "$u_{2,%d}$"),
+    )
+    for ax, (values, title, label) in zip(panels, contents, strict=True):
+        _draw_series(ax, np.asarray(paths.ts), np.asarray(values[path]), label, linewidth=1)
+        ax.set_ylabel(title)
+    panels[-1].set_xlabel("time")
+    return panels
+
+
+def tuning_history(tuning: Tuning, ax: "Axes | None" = None) -> "Axes":
+    """The loss by step, with the best step and the shortened ones marked."""
+    axes: Axes = _new_axes(1) if ax is None else ax
+    losses, shortened = tuning.history, np.flatnonzero(tuning.backoffs)
+    axes.plot(losses, label="loss")
+    if len(shortened):
+        axes.plot(shortened, losses[shortened], "x", label="step shortened")
+    axes.plot(losses.argmin(), losses.min(), "o", label="best")
+    axes.set(xlabel="step", ylabel="loss", yscale="log" if (losses > 0).all() else "linear")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return axes

@@ -1,0 +1,44 @@
+"""Settings for the whole suite. They must be made before JAX is imported."""
+
+import importlib.metadata
+import os
+
+import pytest
+
+# What a user's process would start with. Tests that run one pass this on.
+USER_ENVIRONMENT = {
+    k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "PYTEST_CURRENT_TEST")
+}
+
+# Compiling is nearly all of the suite's time, and unoptimized code halves it. The tests that
+# start a process of their own, and the benchmarks, run the code that users get.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_force_host_platform_device_count=4"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def unoptimized():
+    """XLA flags for a process of its own that should compile quickly, on one device."""
+    return " ".join(flag for flag in _FLAGS if "device_count" not in flag)

@@ -1,0 +1,87 @@
+"""What Game accepts, and what it says of the rest."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gtare_jax as gt
+
+pytestmark = pytest.mark.core
+
+LQR = {"A": np.eye(3), "Q": np.eye(3), "B2": np.ones((3, 2)), "R22": np.eye(2)}
+
+
+def test_short_forms():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PendingDeprecationWarning)
+        A = np.matrix([[0, 1], [2, 3]])
+    game = gt.Game(
+        A=A, Q=[[1, 0], [0, 1]], B1=[1, 0], R11=-1, S1=(0, 1), D1=[3, 4], C=np.eye(2, dtype=int),
+        B2=jnp.eye(2), R22=np.eye(2), R12=[5, 6],
+    )  # fmt: skip
+    shapes = {name: X.shape for name, X in vars(game).items() if X is not None}
+    assert shapes == {
+        "A": (2, 2), "Q": (2, 2), "B1": (2, 1), "B2": (2, 2), "R11": (1, 1), "R22": (2, 2),
+        "C": (1, 2, 2), "D1": (1, 2, 1), "S1": (1, 2), "R12": (1, 2),
+    }  # fmt: skip
+    assert {X.dtype for X in jax.tree.leaves(game)} == {np.dtype(float)}
+    assert gt.Game(A=1, Q=1, B2=[1, 2], R22=np.eye(2), S2=[3, 4]).S2.shape == (2, 1)
+
+
+def test_arrays_decide_the_type_and_scalars_follow():
+    assert gt.Game(A=np.float32([[1]]), Q=[[1.0]], B2=1, R22=2.0).R22.dtype == np.float32
+    assert gt.Game(A=np.float32([[1]]), Q=np.ones((1, 1))).A.dtype == np.float64
+    assert gt.Game(A=np.float16([[1]]), Q=1).A.dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"A": np.ones((3, 2))}, ValueError, r"A has shape \(3, 2\); expected n x n"),
+        ({"Q": 1.0}, ValueError, r"Q has shape \(\); expected n x n with n = 3"),
+        ({"B2": np.ones((2, 3))}, ValueError, "B2 .* transposed"),
+        ({"S2": np.ones((3, 2))}, ValueError, "S2 .* m2 = 2, n = 3.* transposed"),
+        ({"R22": np.ones(2)}, ValueError, "R22 .* m2 = 2"),
+        ({"R22": None}, ValueError, "B2 is given without R22"),
+        ({"R11": -1}, ValueError, "R11 is given without B1"),
+        ({"Q": None}, TypeError, "Q is required"),
+        ({"A": 1j * np.eye(3)}, TypeError, "A has complex entries"),
+        ({"A": "eye"}, TypeError, "A must hold real numbers"),
+        ({"A": [[1, 2], [3]]}, ValueError, "A is not a matrix"),
+        ({"C": np.ones((2, 3, 3)), "D2": np.ones((3, 2))}, ValueError, "C has 2, D2 has 1"),
+        ({"A": np.ones((4, 3, 3)), "Q": np.ones((5, 3, 3))}, ValueError, r"A \(4,\), Q \(5,\)"),
+        (
+            {"A": np.ones((2, 3, 3)), "C": np.ones((2, 3, 3))},
+            ValueError,
+            r"C\[None\].*C\[:, None\]",
+        ),
+    ],
+)
+def test_bad_blocks_are_named(change, error, message):
+    with pytest.raises(error, match=message):
+        gt.Game(**LQR | change)
+
+
+def test_only_the_symmetric_part_counts():
+    skew = np.array([[0.0, 1], [-1, 0]])
+    blocks = {"A": skew, "B2": [0, 1], "R22": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        reference = gt.solve(gt.Game(**blocks, Q=np.eye(2) + 1e-14 * skew))
+    with pytest.warns(UserWarning, match="Q is not symmetric") as caught:
+        game = gt.Game(**blocks, Q=np.eye(2) + skew)
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(gt.solve(game).P, reference.P)
+
+
+def test_bad_arguments_to_solve():
+    game = gt.Game(**LQR)
+    with pytest.raises(TypeError, match="Expected a Game"):
+        gt.solve(LQR)
+    with pytest.raises(TypeError, match="method must be"):
+        gt.solve(game, "nested")
+    with pytest.raises(ValueError, match="P0 has shape"):
+        gt.solve(game, P0=np.eye(2))

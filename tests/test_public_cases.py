@@ -1,0 +1,48 @@
+"""CAREX, COMPleib, stochastic examples and users' bug reports, with the default options."""
+
+import numpy as np
+import pytest
+
+import gtare_jax as gt
+
+from . import oracles
+from .support import case_names, read_case
+
+
+def check_float32(game, case):
+    rounded = {name: X if X is None else np.float32(X) for name, X in vars(game).items()}
+    solution = gt.solve(gt.Game(**rounded), throw=False)
+    if solution.success:
+        assert oracles.relative_error(solution.P, case["P"]) <= 1e-2
+    else:
+        assert "float64" in solution.message
+
+
+@pytest.mark.parametrize("name", case_names("riccati"))
+def test_riccati(name):
+    blocks, case = read_case("riccati", name)
+    game = gt.Game(**blocks)
+    solution = gt.solve(game, throw=False)
+    assert case["expect"] in ("either", "solution" if solution.success else "no_solution")
+    if solution.success:
+        assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
+    check_float32(game, case)
+
+
+@pytest.mark.parametrize("name", case_names("hinf"))
+def test_plant(name):
+    blocks, case = read_case("hinf", name)
+    plant = gt.hinf.Plant(**blocks)
+    if case["expect"] == "refusal":
+        cause = "dependent columns" if "dependent" in case["note"] else "zero on the imaginary axis"
+        with pytest.raises(gt.SolveError, match=f"(?i){cause}.*regularize"):
+            gt.hinf.optimal_gamma(plant)
+        return
+    game = plant.game(case["gamma"])
+    assert oracles.relative_error(gt.solve(game).P, case["P"]) <= case["rtol"]
+    check_float32(game, case)
+
+    optimum = gt.hinf.optimal_gamma(plant)
+    assert float(optimum.gamma) == pytest.approx(case["optimal_gamma"], rel=2e-6)
+    if "C" not in blocks:
+        assert oracles.closed_loop_norm(blocks, optimum.solution.K2) <= optimum.gamma
