@@ -1,0 +1,1 @@
+"""Speed and accuracy against SLICOT and SciPy. Run `python -m benchmarks`."""

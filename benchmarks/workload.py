@@ -26,3 +26,8 @@ def draw(n: int, channels: int, count: int, seed: int = 0) -> dict[str, np.ndarr
         blocks["D1"] = 0.03 * orthogonal(channels)[..., :m]
         blocks["D2"] = 0.05 * orthogonal(channels)[..., :m]
     return blocks
+
+
+def split(blocks: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    """The games of a batch, one by one."""
+    return [dict(zip(blocks, game, strict=True)) for game in zip(*blocks.values(), strict=True)]

@@ -29,10 +29,10 @@ class Layout(NamedTuple):
 # Beyond this n, pivoted LU of one matrix is faster than elimination across lanes.
 _LARGEST_IN_LANES = 10
 # Entries of one stack in a CPU chunk: the dozen stacks that a loop touches then stay in cache.
-_CPU_ENTRIES = 2048
-# Fewer lanes than this do not fill a vector register. Hard problems go in chunks this small,
-# because each waits for the slowest of its chunk.
-_SMALL_CHUNK = 8
+# Across lanes it is fewer, or XLA would split each product over threads, at a loss.
+_CPU_ENTRIES, _CPU_LANE_ENTRIES = 3072, 2048
+# Fewer lanes than this do not fill a vector register.
+_FEWEST_LANES = 8
 # Entries of one stack on an accelerator: enough to occupy it, within about a gigabyte in all.
 _ACCELERATOR_ENTRIES = 2**21
 
@@ -45,12 +45,13 @@ def layout_for(count: int, n: int, quick: bool) -> Layout:
     """The chunks in which to run `count` problems with n x n matrices."""
     if not on_cpu():
         return Layout(min(count, max(1, _ACCELERATOR_ENTRIES // n**2)), in_lanes=False)
-    fitting = max(1, _CPU_ENTRIES // n**2)
     if not quick:
+        # Hard problems differ too much in their step counts to wait for one another.
         return Layout(1, in_lanes=False)
-    if quick and n <= _LARGEST_IN_LANES and count >= _SMALL_CHUNK:
-        return Layout(min(count, max(1, fitting // _SMALL_CHUNK) * _SMALL_CHUNK), in_lanes=True)
-    return Layout(min(count, fitting, _SMALL_CHUNK), in_lanes=False)
+    if n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES:
+        fitting = _CPU_LANE_ENTRIES // n**2 // _FEWEST_LANES * _FEWEST_LANES
+        return Layout(min(count, fitting), in_lanes=True)
+    return Layout(min(count, max(1, _CPU_ENTRIES // n**2)), in_lanes=False)
 
 
 def to_stacks(tree: Result, in_lanes: bool = False) -> Result:

@@ -24,9 +24,12 @@ def abscissa(A, C=()):
 
 
 def stacked(blocks):
-    """A, B, C, D, Q, S, R of one two-player game, with zeros for what is left out."""
+    """A, B, C, D, Q, S, R of one game, with zeros for what is left out."""
     g = {name: np.asarray(value, float) for name, value in blocks.items() if value is not None}
-    n, m1, m2 = len(g["A"]), len(g["R11"]), len(g["R22"])
+    n = len(g["A"])
+    for B, R in (("B1", "R11"), ("B2", "R22")):
+        g = {B: np.zeros((n, 0)), R: np.zeros((0, 0))} | g
+    m1, m2 = len(g["R11"]), len(g["R22"])
     C = g.get("C", np.zeros((0, n, n)))
     D = [g.get(name, np.zeros((len(C), n, m))) for name, m in (("D1", m1), ("D2", m2))]
     S = [g.get(name, np.zeros((m, n))) for name, m in (("S1", m1), ("S2", m2))]

@@ -8,9 +8,9 @@ from .elimination import inverse
 from .loops import iterate
 from .matrix import Flag, Matrix, Number, identity, mul, rows, squared_norm, symmetric, t, total
 
-# The shift sits a little off the estimate of the poles' size, which for a scalar or a multiple
-# of the identity is an eigenvalue of A and would make `shift - A` singular.
-_SHIFT_OFFSET = 1.1
+# Norms overestimate eigenvalues, so the shift sits under the estimate. A factor of 1 would also
+# make `shift - A` singular whenever A is a multiple of the identity and Q is negligible.
+_SHIFT_OFFSET = 0.87
 
 
 class _Pencil(NamedTuple):

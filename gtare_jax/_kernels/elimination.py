@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .matrix import Flag, Matrix, constant, every, fill, identity, lanes, rows
+from .matrix import Flag, Matrix, constant, every, fill, identity, lanes, rows, t
 
 # In jaxlib 0.10 and 0.11, a LAPACK call on several matrices whose count times n^3 reaches this
 # blocks a thread of the pool while it waits for others, and two such calls can deadlock.
@@ -53,7 +53,8 @@ def solve(M: Matrix, B: Matrix) -> Matrix:
 
 
 def pivoted_inverse(M: Matrix) -> Matrix:
-    return solve(M, jnp.broadcast_to(identity(M), M.shape))
+    # LAPACK stores by columns, so transposing twice saves two copies.
+    return t(solve(t(M), jnp.broadcast_to(identity(M), M.shape)))
 
 
 def eigenvectors(M: Matrix) -> Matrix:

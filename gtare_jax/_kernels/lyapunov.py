@@ -35,8 +35,9 @@ from .matrix import (
 
 # LU on the n(n+1)/2 unknowns costs O(n^6), and beats the iteration only up to this n.
 LARGEST_DENSE = 4
-# As a preconditioner, Smith's series may leave out this share of the drift's inverse.
-_PRECONDITIONER_ERROR = 0.1
+# As a preconditioner, Smith's series may leave out this share of the drift's inverse. That is
+# a bound for the slowest mode: a typical one is far more accurate.
+_PRECONDITIONER_ERROR = 0.5
 
 
 def wide(C: Matrix, n: int) -> Matrix:

@@ -34,7 +34,7 @@ def _quick(task: Task) -> Outcome:
     """Frozen steps, then Newton steps, in working precision."""
     eq = task.eq
     noisy = eq.C is not None
-    precision = _ROUGH_DOUBLING if noisy else epsilon(eq.A)
+    precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
 
     def freeze(progress: Progress, active: Flag) -> Progress:
         P = frozen_step(eq, progress.point, active, precision, _QUICK_DOUBLINGS)

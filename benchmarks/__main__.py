@@ -1,0 +1,51 @@
+"""Run the benchmarks on whatever device JAX has, and write a report and a plot."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from . import costs, throughput
+
+SECTIONS = {
+    "throughput": throughput.against_slicot,
+    "other-peers": throughput.against_numpy,
+    "peak": throughput.share_of_peak,
+    "training": costs.training_loop,
+    "start-up": costs.start_up,
+    "eager": costs.eager_call,
+    "growth": costs.growth,
+    "memory": costs.memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - SECTIONS.keys():
+        parser.error(f"unknown section {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+
+    packages = ("jax", "numpy", "scipy", "ctrlsys", "slycot")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    parts = [
+        f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores. "
+        f"Python {platform.python_version()}, {versions}."
+    ]
+    for name in arguments.sections or SECTIONS:
+        parts.append(f"## {name}\n\n{SECTIONS[name](arguments.output)}")
+        print(parts[-1], flush=True)
+        (arguments.output / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+        jax.clear_caches()
+    print(f"\nThe report is in {arguments.output}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The other solvers, and the check that every timed answer must pass."""
+
+import time
+from collections.abc import Callable
+
+import ctrlsys
+import numpy as np
+import scipy.linalg
+import slycot
+from threadpoolctl import threadpool_limits
+
+from tests import oracles
+
+Blocks = dict[str, np.ndarray]
+
+
+def standard_form(game: Blocks) -> tuple[np.ndarray, ...]:
+    """A, G and Q with A'P + PA - PGP + Q = 0 for the game without its noise."""
+    A, B, _, _, Q, S, R = oracles.stacked(game)
+    K = np.linalg.solve(R, S)
+    G, Q = B @ np.linalg.solve(R, B.T), Q - S.T @ K
+    return A - B @ K, (G + G.T) / 2, (Q + Q.T) / 2
+
+
+def sign_function(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    P, *_, info = ctrlsys.sb02pd(A, G, Q)
+    if info not in (0, 2):  # 2 is a warning that comes with an approximate answer
+        raise np.linalg.LinAlgError(f"sb02pd: info = {info}")
+    return P
+
+
+def schur(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    return slycot.sb02md(len(A), A, G, Q, "C")[0]
+
+
+def scipy_solve(game: Blocks) -> np.ndarray:
+    A, B, _, _, Q, S, R = oracles.stacked(game)
+    return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S.T)
+
+
+def fresh(matrices: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Copies in Fortran order, for a routine to overwrite."""
+    return [np.array(X, order="F") for X in matrices]
+
+
+def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
+    """A timer, in seconds a game, of the faster routine with its better number of threads."""
+    forms = [standard_form(game) for game in games]
+
+    def timer(routine: Callable[..., np.ndarray], threads: int) -> Callable[[], float]:
+        def run() -> float:
+            inputs = [fresh(form) for form in forms]
+            with threadpool_limits(threads):
+                start = time.perf_counter()
+                for matrices in inputs:
+                    routine(*matrices)
+                return (time.perf_counter() - start) / len(forms)
+
+        return run
+
+    A, G, Q = forms[0]
+    for routine in (sign_function, schur):
+        P = routine(*fresh(forms[0]))
+        assert np.linalg.norm(A.T @ P + P @ A - P @ G @ P + Q) < 1e-9 * np.linalg.norm(Q)
+    timers = [timer(routine, threads) for routine in (sign_function, schur) for threads in (1, 2)]
+    return min(timers, key=lambda run: min(run(), run()))
+
+
+def check(games: Blocks, P: np.ndarray) -> None:
+    """Void the run unless every P is a root, with a stable drift, of the equation in NumPy."""
+    for index, solution in enumerate(np.asarray(P)):
+        game = {name: X[index] for name, X in games.items()}
+        G, K, _ = oracles.riccati(game, solution)
+        A, B, *_ = oracles.stacked(game)
+        assert np.linalg.norm(G) < 1e-9 * np.linalg.norm(game["Q"]), "a wrong answer"
+        assert np.linalg.eigvals(A + B @ K).real.max() < 0, "an unstable answer"
+
+
+def numpy_nested(game: Blocks, rtol: float = 1e-12) -> np.ndarray:
+    """The paper's scheme in plain NumPy: dense Newton steps inside, from a noise-free start."""
+    A, B, C, D, *_ = oracles.stacked(game)
+    m1, P = len(game["R11"]), np.zeros_like(A)
+    B2, D2 = B[:, m1:], D[..., m1:]
+    for _ in range(50):
+        M, K, R = oracles.riccati(game, P)
+        A_K, C_K, R22, M = A + B @ K, C + D @ K, R[m1:, m1:], (M + M.T) / 2
+        Z = np.zeros_like(P) if P.any() else scipy.linalg.solve_continuous_are(A_K, B2, M, R22)
+        for _ in range(50):
+            N = B2.T @ Z + (D2.mT @ Z @ C_K).sum(0)
+            F = -np.linalg.solve(R22 + (D2.mT @ Z @ D2).sum(0), N)
+            last, Z = Z, oracles.lyapunov(A_K + B2 @ F, M + F.T @ R22 @ F, C_K + D2 @ F)
+            if np.linalg.norm(Z - last) <= rtol * np.linalg.norm(P + Z):
+                break
+        P = P + Z
+        if np.linalg.norm(Z) <= rtol * np.linalg.norm(P):
+            return P
+    raise np.linalg.LinAlgError("the nested scheme did not converge")
+
+
+def bisect_level(A: np.ndarray, Gw: np.ndarray, Gu: np.ndarray, Q: np.ndarray, rtol: float) -> float:
+    """The best H-infinity level, by bisection on SLICOT's sign-function solver."""
+
+    def attained(gamma: float) -> bool:
+        G = Gu - Gw / gamma**2
+        try:
+            P = sign_function(*fresh((A, G, Q)))
+            np.linalg.cholesky(P)
+        except np.linalg.LinAlgError:
+            return False
+        # Past a branch point the routine can return a matrix that is no root.
+        PA, PGP = P @ A, P @ G @ P
+        return np.linalg.norm(PA + PA.T - PGP + Q) <= 1e-7 * (1 + np.linalg.norm(P)) ** 2
+
+    low, high, gamma = 0.0, np.inf, 1.0
+    for _ in range(200):
+        low, high = (low, gamma) if attained(gamma) else (gamma, high)
+        if high <= low * (1 + rtol):
+            break
+        gamma = 2 * low if high == np.inf else high / 2 if low == 0 else (low * high) ** 0.5
+    return high
