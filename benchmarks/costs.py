@@ -44,12 +44,21 @@ def training_loop(_: Path) -> str:
     P0 = jnp.asarray(P + 1e-3 * noise * np.divide(*sizes))
     bad = np.arange(2048) % 100 == 0
     spoilt = gt.Game(**blocks | {"B1": blocks["B1"] * np.where(bad, 10, 1)[:, None, None]})
-    full = {"S1": np.zeros((2048, 4, 8)), "S2": np.zeros((2048, 4, 8)), "R12": np.zeros((2048, 4, 4))}
+    full = {
+        "S1": np.zeros((2048, 4, 8)),
+        "S2": np.zeros((2048, 4, 8)),
+        "R12": np.zeros((2048, 4, 4)),
+    }
 
     rows = []
     variants = [
         ("`jax.vmap(solve)` in place of leading axes", 1.2, jax.vmap(solve), game),
-        ("value and gradient in all twelve blocks", 1.8, jax.value_and_grad(loss), gt.Game(**blocks | full)),
+        (
+            "value and gradient in all twelve blocks",
+            1.8,
+            jax.value_and_grad(loss),
+            gt.Game(**blocks | full),
+        ),
         ("warm start from a P that is 0.1% off", 0.7, lambda g, P0: solve(g, P0=P0), game, P0),
         ("every hundredth game unsolvable", 3, solve, spoilt),
     ]
@@ -89,7 +98,9 @@ def eager_call(_: Path) -> str:
         A, B, _, _, Q, _, R = oracles.stacked(blocks)
         ours, theirs = in_turn(
             functools.partial(seconds, functools.partial(gt.solve, gt.Game(**blocks))),
-            functools.partial(seconds, functools.partial(scipy.linalg.solve_continuous_are, A, B, Q, R)),
+            functools.partial(
+                seconds, functools.partial(scipy.linalg.solve_continuous_are, A, B, Q, R)
+            ),
         )
         ratio = Ratio.of(theirs, ours)
         times = duration(np.median(ours)), duration(np.median(theirs))
@@ -108,7 +119,18 @@ def growth(_: Path) -> str:
         runs = [compiled(solve, gt.Game(**draw(*shape)))[0] for shape in shapes]
         assert all(run().success.all() for run in runs)
         rows.append(_row(name, *runs, aim))
-    return table(["change", "factor in time", "aim"], rows)
+    return table(["change", "factor in time", "aim"], rows) + "\n\n" + _gradient_memory()
+
+
+def _gradient_memory() -> str:
+    game, sizes = gt.Game(**draw(32, 2, 8)), []
+    for method in (gt.Auto(max_steps=10), gt.Auto(max_steps=10_000)):
+        gradient = jax.grad(lambda game, method=method: solve(game, method).P.sum())
+        sizes.append(jax.jit(gradient).lower(game).compile().memory_analysis().temp_size_in_bytes)
+    return (
+        f"The gradient of 8 games at n = 32, r = 2 needs {sizes[0] / 1e6:.1f} MB of work space at "
+        f"`max_steps=10`, and {sizes[1] / 1e6:.1f} MB at 10,000."
+    )
 
 
 # Runs in a process of its own. A large batch repeats 10,000 draws, so that making it costs less

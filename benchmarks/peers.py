@@ -97,7 +97,9 @@ def numpy_nested(game: Blocks, rtol: float = 1e-12) -> np.ndarray:
     raise np.linalg.LinAlgError("the nested scheme did not converge")
 
 
-def bisect_level(A: np.ndarray, Gw: np.ndarray, Gu: np.ndarray, Q: np.ndarray, rtol: float) -> float:
+def bisect_level(
+    A: np.ndarray, Gw: np.ndarray, Gu: np.ndarray, Q: np.ndarray, rtol: float
+) -> float:
     """The best H-infinity level, by bisection on SLICOT's sign-function solver."""
 
     def attained(gamma: float) -> bool:

@@ -28,9 +28,7 @@ def _residual(game: Game, P: Array) -> Array:
     eq, extras = to_equation(game, P=P)
     eq, P = to_stacks((eq, extras["P"]))
     R = _equation.input_weight(eq, P)
-    inverses = _batching.over_problems(
-        lambda R: from_stacks(pivoted_inverse(to_stacks(R))), lax.stop_gradient(from_stacks(R))
-    )
+    inverses = _batching.on_single_lanes(pivoted_inverse, lax.stop_gradient(from_stacks(R)))
     K = -_derivatives.solve_with_inverse(R, to_stacks(inverses), _equation.cross_weight(eq, P))
     return from_stacks(_equation.residual_at(eq, P, K))
 

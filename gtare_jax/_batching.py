@@ -167,3 +167,8 @@ def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
         return results, jax.tree.map(lambda _: True, results)
 
     return call(inputs)
+
+
+def on_single_lanes(work: Callable[[Any], Result], inputs: PyTree) -> Result:
+    """Apply a small function of stacks to arrays that share any leading axes, all at once."""
+    return over_problems(lambda flat: from_stacks(work(to_stacks(flat))), inputs)

@@ -13,7 +13,6 @@ so if -L_K(X) = W and -dW <= E <= dW, then a residual E moves P by at most dX.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Result = TypeVar("Result")
 
@@ -24,7 +25,9 @@ def jit_keeping(count: int) -> Callable[[Callable[..., Result]], Callable[..., R
 
         @functools.wraps(function)
         def call(*arrays: Any, **static: Any) -> Result:
-            shapes = tuple((X.shape, X.dtype) for X in jax.tree.leaves(arrays))
+            shapes = tuple(
+                (np.shape(X), getattr(X, "dtype", None)) for X in jax.tree.leaves(arrays)
+            )
             return program(shapes, **static)(*arrays)
 
         return call

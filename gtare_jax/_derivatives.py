@@ -16,7 +16,7 @@ from ._batching import from_stacks, to_stacks
 from ._equation import Equation
 from ._kernels import lyapunov
 from ._kernels.lyapunov import Lyapunov
-from ._kernels.matrix import Matrix, epsilon, fill, mul, norm, power_of_two, symmetric, t
+from ._kernels.matrix import Matrix, epsilon, fill, mul, norm, power_of_two, t
 from ._pipeline import Result
 from ._status import Status
 

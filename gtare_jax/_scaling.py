@@ -11,14 +11,13 @@ import jax.numpy as jnp
 
 from ._equation import Equation
 from ._kernels.loops import iterate
-from ._kernels.lyapunov import Lyapunov, for_each_channel, wide
+from ._kernels.lyapunov import Lyapunov, for_each_channel
 from ._kernels.matrix import (
     Flag,
     Matrix,
     Number,
     diagonal,
     every,
-    fill,
     identity,
     power_of_two,
     row_sums,
@@ -49,7 +48,7 @@ class Scaling(NamedTuple):
 
 
 def _or_one(X: Matrix) -> Matrix:
-    return jnp.where((X > 0) & (X < jnp.inf), X, 1)
+    return jnp.where((X > 0) & (jnp.inf > X), X, 1)
 
 
 def apply(eq: Equation, scaling: Scaling) -> Equation:
@@ -84,12 +83,10 @@ def balance(eq: Equation) -> Scaling:
     n = rows(eq.A)
     weight = jnp.abs(diagonal(eq.R))
     u = power_of_two(jax.lax.rsqrt(_or_one(jnp.where(weight > 0, weight, row_sums(abs(eq.R))))))
-    coupled = jnp.abs(eq.A)
+    coupled, noise = jnp.abs(eq.A), None
     if eq.C is not None:
-        side_by_side = wide(eq.C, n)
-        noise = jnp.abs(side_by_side).reshape(*eq.A.shape[:-2], -1, *eq.A.shape[-2:]).sum(-3)
-    else:
-        noise = None
+        by_channel = (*eq.A.shape[:-2], rows(eq.C) // n, *eq.A.shape[-2:])
+        noise = jnp.abs(eq.C).reshape(by_channel).sum(-3)
     own = diagonal(coupled if noise is None else coupled + noise**2)
     others = 1 - identity(eq.A)
 
@@ -102,7 +99,7 @@ def balance(eq: Equation) -> Scaling:
         controlled = row_sums((eq.B / x * t(u)) ** 2)
         return _Flows(x, row_sums(links), row_sums(t(links)), controlled, weighted)
 
-    def imbalance(f: _Flows) -> Matrix:
+    def imbalance(f: _Flows) -> tuple[Matrix, Matrix]:
         # A state with nothing on one side is balanced against its own rate instead.
         into, out_of = f.driven + f.controlled, f.driving + f.weighted
         return jnp.where(into > 0, into, own), jnp.where(out_of > 0, out_of, own)

@@ -40,9 +40,7 @@ def _invert(M: Array) -> tuple[Array, Array]:
         condition = total(jnp.abs(inverse) * jnp.abs(t(M)))
         return inverse, ~(condition * epsilon(M) < 1)
 
-    return _batching.over_problems(
-        lambda M: from_stacks(invert(to_stacks(M))), lax.stop_gradient(M)
-    )
+    return _batching.on_single_lanes(invert, lax.stop_gradient(M))
 
 
 def _left_divide(E: Array, E_inverse: Array, X: Array) -> Array:

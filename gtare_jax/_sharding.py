@@ -23,7 +23,7 @@ def _sharding(X: Any) -> NamedSharding:
 def _mesh_of(arrays: Iterable[Any]) -> AbstractMesh | None:
     """The mesh of the arrays, unless they are on one device or inside `shard_map`."""
     for X in arrays:
-        mesh = _sharding(X).mesh
+        mesh = _sharding(X).mesh.abstract_mesh
         if mesh.size > 1 and not mesh.manual_axes:
             return mesh
     return None

@@ -133,6 +133,7 @@ def _sample(loop: _Loop, key: PRNGKeyArray, ts: Array, paths: int) -> tuple[Arra
         half = drift(h / 2)
 
         def substep(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            assert C is not None
             x, cost = half(*state)
             return half(_kick(C, x, h, jax.random.fold_in(key, index)), cost)
 

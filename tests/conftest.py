@@ -32,6 +32,14 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--exact-shapes",
+        action="store_true",
+        help="do not pad the public cases to common sizes: slower, as each shape compiles",
+    )
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     yield

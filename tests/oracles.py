@@ -129,10 +129,31 @@ def scalar_root(a, b1, b2, q, r11, r22, c=0.0):
 
 def closed_loop_norm(plant, K):
     """python-control's H-infinity norm of a noise-free plant under u = Kx."""
-    import control
+    import control  # here, so that the benchmarks can use this file without it
 
     K = np.asarray(K)
     A, Cz = plant["A"] + plant["Bu"] @ K, plant["Cz"] + plant["Dzu"] @ K
     assert np.linalg.eigvals(A).real.max() < 0
-    loop = control.ss(A, plant["Bw"], Cz, plant["Dzw"])
-    return control.norm(loop, "inf", tol=1e-9, print_warning=False)
+    # Without SLICOT it wants as many outputs as inputs. Zeros change no gain.
+    size = max(plant["Dzw"].shape)
+    p, m = (size - k for k in plant["Dzw"].shape)
+    B, C = np.pad(plant["Bw"], ((0, 0), (0, m))), np.pad(Cz, ((0, p), (0, 0)))
+    loop = control.ss(A, B, C, np.pad(plant["Dzw"], ((0, p), (0, m))))
+    return control.norm(loop, "inf", tol=1e-9, print_warning=False, method="scipy")
+
+
+def peak_gain(plant, K):
+    """The largest gain under u = Kx over a grid of frequencies.
+
+    Near the best level K is so large that forming A + Bu K, as python-control must, loses the
+    digits in question. Here u stays an unknown of its own.
+    """
+    K, (n, mu), gains = np.asarray(K), plant["Bu"].shape, []
+    U, sizes, _ = np.linalg.svd(K)
+    shrink = U.T / np.maximum(np.resize(sizes, mu), 1)[:, None]
+    for w in np.geomspace(1e-4, 1e5, 300):
+        system = np.block([[1j * w * np.eye(n) - plant["A"], -plant["Bu"]], [shrink @ K, -shrink]])
+        response = np.linalg.solve(system, np.pad(plant["Bw"], ((0, mu), (0, 0))))
+        z = np.hstack([plant["Cz"], plant["Dzu"]]) @ response + plant["Dzw"]
+        gains.append(np.linalg.norm(z, 2))
+    return max(gains)

@@ -72,7 +72,7 @@ def test_a_best_level_of_zero():
     np.testing.assert_allclose(optimum.solution.K2[:, 0, 0], -3 / 7, rtol=1e-6)
 
 
-def test_random_plants_against_python_control_and_finite_differences():
+def test_random_plants_against_their_frequency_response_and_finite_differences():
     blocks = random_plants(16)
     rng = np.random.default_rng(1)
     direction = {name: rng.standard_normal(X.shape) for name, X in blocks.items()}
@@ -87,12 +87,27 @@ def test_random_plants_against_python_control_and_finite_differences():
 
     optimum, tangent = along(0.0)
     for i in range(16):
-        attained = oracles.closed_loop_norm(one(blocks, i), optimum.solution.K2[i])
-        assert optimum.gamma[i] * (1 - 1e-5) <= attained <= optimum.gamma[i]
+        attained = oracles.peak_gain(one(blocks, i), optimum.solution.K2[i])
+        assert optimum.gamma[i] * (1 - 1e-3) <= attained <= optimum.gamma[i]
     h = 2e-3
     levels = [along(k * h)[0].gamma for k in (-2, -1, 1, 2)]
     expected = (levels[0] - 8 * levels[1] + 8 * levels[2] - levels[3]) / (12 * h)
     assert (abs(tangent.gamma - expected) < 1e-3 * np.maximum(abs(expected), optimum.gamma)).all()
+
+
+def test_controllers_against_python_control():
+    blocks = random_plants(9)
+    optimum = hinf.optimal_gamma(hinf.Plant(**blocks), rtol=1e-2)
+    for i in range(9):
+        attained = oracles.closed_loop_norm(one(blocks, i), optimum.solution.K2[i])
+        assert optimum.lower[i] <= attained <= optimum.gamma[i]
+
+
+def test_the_norm_under_a_nearly_optimal_gain():
+    plants = hinf.Plant(**random_plants(9))
+    optimum = hinf.optimal_gamma(plants)
+    assert np.abs(optimum.solution.K2).max() > 1e5
+    np.testing.assert_allclose(hinf.norm(plants, optimum.solution.K2), optimum.gamma, rtol=1e-4)
 
 
 def test_norm():
@@ -153,5 +168,5 @@ def test_float32():
     assert optimum.gamma.dtype == np.float32
     assert optimum.success.sum() >= 12
     for i in np.flatnonzero(optimum.success):
-        attained = oracles.closed_loop_norm(one(blocks, i), np.float64(optimum.solution.K2[i]))
+        attained = oracles.peak_gain(one(blocks, i), np.float64(optimum.solution.K2[i]))
         assert attained == pytest.approx(float(optimum.gamma[i]), rel=1e-2)

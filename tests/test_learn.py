@@ -50,10 +50,9 @@ def test_a_diagonal_keeps_its_zeros_and_invalid_starts_are_refused():
             kind(start)
 
 
-def oscillator(Q, R11=-4.0):
-    return gt.Game(
-        A=[[0, 1], [-1, 0.2]], B1=[0, 0.5], B2=np.eye(2), C=0.3 * np.eye(2), Q=Q, R11=R11, R22=np.eye(2)
-    )  # fmt: skip
+def oscillator(Q):
+    A, eye = [[0, 1], [-1, 0.2]], np.eye(2)
+    return gt.Game(A=A, B1=[0, 0.5], B2=eye, C=0.3 * eye, Q=Q, R11=-4, R22=eye)
 
 
 @pytest.mark.parametrize(("optimizer", "steps"), [(optax.adam(0.05), 400), (optax.lbfgs(), 25)])

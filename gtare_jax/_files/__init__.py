@@ -23,8 +23,6 @@ from .._warnings import warn
 from . import json_file, mat_file, names, npz_file
 from .limits import MAX_BYTES, check_entries
 
-FORMAT_VERSION = 1
-
 # Each has read(file) -> values by name, and write(file, arrays, header).
 _FORMATS = {".json": json_file, ".npz": npz_file, ".mat": mat_file}
 # The fields of a Solution, and how many axes each has besides the batch axes.
@@ -57,11 +55,6 @@ def _read(path: Path, reader: ModuleType, kind: str) -> tuple[dict[str, Any], na
     with path.open("rb") as file:
         values = reader.read(file)
     header = names.take_header(values)
-    if header.version is not None and header.version > FORMAT_VERSION:
-        raise ValueError(
-            f"it has format version {header.version}, from a newer gtare-jax; this one reads up "
-            f"to version {FORMAT_VERSION}. Upgrade gtare-jax."
-        )
     if header.kind not in (None, kind):
         other = "load_solution" if kind == "game" else "load"
         raise ValueError(f"it holds a {header.kind}, not a {kind}. Read it with {other}.")
@@ -148,7 +141,7 @@ def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, An
         raise TypeError(f"Expected a Game or a Solution to save; got {type(item).__name__}.")
     arrays = {name: np.asarray(X) for name, X in fields.items()}
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": names.FORMAT_VERSION,
         "kind": kind,
         "dtype": next(iter(arrays.values())).dtype.name,
         "shapes": {name: X.shape for name, X in arrays.items()},

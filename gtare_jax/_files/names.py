@@ -12,12 +12,14 @@ import numpy as np
 from .._game import BLOCKS
 from .._warnings import warn
 
+FORMAT_VERSION = 1
+
 _KNOWN = (*BLOCKS, "R21")
 _ONE_PLAYER = {"B": "B2", "R": "R22"}
-_DESCRIPTIVE = frozenset(
-    "author citation comment comments date description expect licence license name note notes "
-    "reference source title units url".split()
-)
+_DESCRIPTIVE = frozenset({
+    "author", "citation", "comment", "comments", "date", "description", "expect", "licence",
+    "license", "name", "note", "notes", "reference", "source", "title", "units", "url",
+})  # fmt: skip
 
 
 class Header(NamedTuple):
@@ -33,17 +35,19 @@ def take_header(values: dict[str, Any]) -> Header:
     """Remove the header from `values`, and check it."""
     if "format_version" not in values:
         return Header()
-    version, kind, dtype, shapes = (
-        values.pop(name, None) for name in ("format_version", "kind", "dtype", "shapes")
-    )
-    version, kind, dtype, shapes = (
-        X.item() if isinstance(X, np.ndarray) and X.size == 1 else X
-        for X in (version, kind, dtype, shapes)
-    )
+
+    def take(name: str) -> Any:
+        value = values.pop(name, None)
+        return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+
+    version, kind, dtype, shapes = map(take, ("format_version", "kind", "dtype", "shapes"))
     if not isinstance(version, int | float) or not 1 <= version < math.inf or version % 1:
         raise ValueError(f"format_version must be a whole number from 1; got {version!r:.40}.")
-    if version > 1:
-        return Header(int(version))
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {version:.0f}, from a newer gtare-jax; this one reads up to "
+            f"version {FORMAT_VERSION}. Upgrade gtare-jax."
+        )
     try:
         shapes = json.loads(shapes) if isinstance(shapes, str) else shapes or {}
         shapes = {name: tuple(map(int, shape)) for name, shape in dict(shapes).items()}

@@ -87,9 +87,11 @@ def _outer_products(A: Matrix, B: Matrix) -> Matrix:
 def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
     """The product across lanes, kept from fusing with its neighbours.
 
-    Fused into the next product, each entry would be computed again for every use. JAX 0.10
+    Fused into the next product, each entry would be computed again for every use. Older JAX
     drops an optimization barrier before it fuses, but never fuses through a conditional.
     """
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(_outer_products(*lax.optimization_barrier((A, B))))
     always = lax.optimization_barrier(jnp.bool_(True))
     return lax.cond(always, _outer_products, _outer_products, A, B)
 

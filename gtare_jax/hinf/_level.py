@@ -16,9 +16,19 @@ from .._compiling import jit_keeping
 from .._solution import Solution, raise_on_failure
 from .._solve import solve
 from .._status import Status
-from . import _search
-from ._plant import Plant, batch_shape, blocks_of, broadcast, close_loop, for_each_entry, inner
+from . import _axes, _search
 from ._gradient import level_gradient
+from ._plant import (
+    Plant,
+    batch_shape,
+    blocks_of,
+    broadcast,
+    close_loop,
+    for_each_entry,
+    inner,
+    product,
+    with_gain,
+)
 from ._synthesis import wording
 
 
@@ -93,6 +103,10 @@ def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optim
 
 @jit_keeping(8)
 def _norm(plant: Plant, K: Array | None) -> Array:
+    if K is not None:
+        plant, K = with_gain(plant, K)
+        basis = _axes.gain_axes(plant, K)
+        plant, K = _axes.turn(plant, basis), product(K, basis.T)
     loop = close_loop(plant, K)
     optimum = _optimal_gamma(loop, rtol=float(jnp.finfo(loop.A.dtype).eps) ** 0.5)
     nonfinite = optimum.solution.status == Status.NONFINITE_INPUT

@@ -175,18 +175,21 @@ def inner(first: Plant, second: Plant, batch_rank: int) -> Array:
     return jnp.stack([jnp.sum(X * Y, tuple(range(batch_rank, X.ndim))) for X, Y in pairs]).sum(0)
 
 
-def close_loop(plant: Plant, K: Any) -> Plant:
+def with_gain(plant: Plant, K: Any) -> tuple[Plant, Array]:
+    """The plant and a gain for its control, checked and broadcast to one batch."""
+    blocks, shapes = blocks_of(plant), BLOCKS | {"K": Block("mu", "n")}
+    _blocks.require(blocks, "Bu")
+    blocks, _ = _blocks.conform(blocks | {"K": K}, shapes)
+    batch, K = _blocks.batch_shape(blocks, shapes), blocks["K"].astype(plant.A.dtype)
+    return broadcast(plant, batch), jnp.broadcast_to(K, batch + K.shape[-2:])
+
+
+def close_loop(plant: Plant, K: Array | None) -> Plant:
     """The plant under u = K x, with no control left. `None` is the zero gain."""
     blocks = blocks_of(plant)
-    if K is not None:
-        _blocks.require(blocks, "Bu")
-        shapes = BLOCKS | {"K": Block("mu", "n")}
-        blocks, _ = _blocks.conform(blocks | {"K": K}, shapes)
-        batch = _blocks.batch_shape(blocks, shapes)
-        K = jnp.broadcast_to(blocks["K"], batch + blocks["K"].shape[-2:]).astype(plant.A.dtype)
-        blocks = blocks_of(broadcast(plant, batch))
-        for name, inputs in (("A", "Bu"), ("Cz", "Dzu"), ("C", "Du")):
-            if inputs in blocks:
-                gain = K[..., None, :, :] if BLOCKS[name].noise else K
-                blocks[name] = blocks.get(name, 0) + product(blocks[inputs], gain)
-    return Plant(**{name: X for name, X in blocks.items() if name not in ("Bu", "Dzu", "Du")})
+    for name, inputs in (("A", "Bu"), ("Cz", "Dzu"), ("C", "Du")):
+        B = blocks.pop(inputs, None)
+        if B is not None and K is not None:
+            gain = K[..., None, :, :] if BLOCKS[name].noise else K
+            blocks[name] = blocks.get(name, 0) + product(B, gain)
+    return Plant(**blocks)

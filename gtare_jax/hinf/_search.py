@@ -14,6 +14,7 @@ from .._methods.probe import Probe
 from .._solution import Solution
 from .._solve import solve, with_status
 from .._status import Status
+from . import _axes
 from ._plant import Plant, batch_shape, for_each_entry
 from ._synthesis import attain
 
@@ -113,7 +114,7 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
     headroom, rtol = 1 + rtol / 4, max(0.7 * rtol, 4 * eps)
     slack = max(2 * rtol, eps**0.25 / 2)
     guess, stride = jnp.ones(batch_shape(plant), dtype), 0.5
-    doubtful = _ROUNDING
+    doubtful, basis, turned, method = _ROUNDING, None, plant, method_for(dtype)
     if all(X is None for X in (plant.C, plant.Dw, plant.Du)):
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)
         # An uncertified search costs a fraction, and usually leaves two levels to confirm.
@@ -122,8 +123,11 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
         )
         found = jnp.isfinite(rough.high)
         guess, stride = jnp.where(found, rough.high * (1 + rtol / 4), guess), 0.95 * rtol
+        basis = _axes.pole_axes(plant, guess)
+        # On its own axes P keeps half its digits, and a gain so large needs them.
+        turned, method = _axes.turn(plant, basis), Auto(rtol=eps**0.5)
     end = _bisect(
-        lambda gamma: attain(plant.game(gamma), method_for(dtype)),
+        lambda gamma: attain(turned.game(gamma), method),
         guess,
         stride,
         rtol,
@@ -139,4 +143,6 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
     status = jnp.where(too_low, Status.NOT_STABILIZED.value, status)
     status = jnp.where(end.solution.success & ~sure, Status.PRECISION_EXHAUSTED.value, status)
     solution = with_status(end.solution, status)
+    if basis is not None:
+        solution = _axes.turn_back(solution, basis)
     return jnp.where(solution.success, end.high * headroom, jnp.nan), end.refuted, solution

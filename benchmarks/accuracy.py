@@ -1,0 +1,100 @@
+"""Solve a folder of public problems with each solver, and write the table in docs/accuracy.md."""
+
+import argparse
+import json
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import gtare_jax as gt
+from tests.oracles import relative_error
+
+from . import peers
+from .timing import table
+
+PAGE = Path(__file__).parent.parent / "docs" / "accuracy.md"
+FAMILIES = ("CAREX", "COMPleib", "other noise-free", "stochastic", "borderline", "no solution")
+FLOAT32_BOUND = 1e-2
+
+
+def ours(game: peers.Blocks, dtype: type = np.float64) -> np.ndarray:
+    return np.asarray(gt.solve(gt.Game(**{k: X.astype(dtype) for k, X in game.items()})).P)
+
+
+SOLVERS: dict[str, Callable[[peers.Blocks], np.ndarray]] = {
+    "gtare-jax": ours,
+    "SciPy": peers.scipy_solve,
+    "SLICOT sign": lambda game: peers.sign_function(*peers.fresh(peers.standard_form(game))),
+    "SLICOT Schur": lambda game: peers.schur(*peers.fresh(peers.standard_form(game))),
+    "gtare-jax, float32": lambda game: ours(game, np.float32),
+}
+
+
+def problems(folder: Path) -> Iterator[tuple[str, peers.Blocks, dict[str, Any]]]:
+    for path in sorted(folder.glob("*/*.json")):
+        case = json.loads(path.read_text())
+        game = {
+            k: np.array(v, float) for k, v in case.items() if isinstance(v, list) and k[0] != "P"
+        }
+        if "gamma" in case:
+            blocks = vars(gt.hinf.Plant(**game).game(case["gamma"]))
+            game = {name: np.asarray(X) for name, X in blocks.items() if X is not None}
+        if case["expect"] == "refusal":
+            continue
+        if case["expect"] != "solution":
+            family = "borderline" if case["expect"] == "either" else "no solution"
+        elif "C" in game:
+            family = "stochastic"
+        else:
+            family = next((f for f in FAMILIES if case["source"].startswith(f)), "other noise-free")
+        yield family, game, case
+
+
+def outcome(solver: str, game: peers.Blocks, case: dict[str, Any]) -> tuple[str, float]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            P = SOLVERS[solver](game)
+    except (ValueError, ArithmeticError):
+        return "refused", np.nan
+    error = float(relative_error(P, case["P"])) if "P" in case else np.inf
+    bound = FLOAT32_BOUND if "float32" in solver else case.get("rtol", 0)
+    return "right" if error <= bound else "off", error
+
+
+def summary(outcomes: list[tuple[str, float]]) -> str:
+    kinds = [kind for kind, _ in outcomes]
+    counts = [f"{kinds.count(k)} {k}" for k in ("right", "off", "refused") if k in kinds]
+    errors = [error for _, error in outcomes if np.isfinite(error)]
+    spread = f"; {np.median(errors):.0e}, {max(errors):.0e}" if errors else ""
+    return ", ".join(counts) + spread or "no noise"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("cases", type=Path, help="a folder with riccati/ and hinf/")
+    folder = parser.parse_args().cases
+    jax.config.update("jax_enable_x64", True)
+    cases = sorted(problems(folder), key=lambda item: [X.shape for X in item[1].values()])
+    if not cases:
+        parser.error(f"{folder} holds no problems")
+    results = defaultdict(list)
+    for family, game, case in tqdm(cases):
+        for solver in SOLVERS:
+            if "C" not in game or solver.startswith("gtare"):
+                results[family, solver].append(outcome(solver, game, case))
+    rows = [[family, *(summary(results[family, s]) for s in SOLVERS)] for family in FAMILIES]
+    text = table(["problems", *SOLVERS], rows)
+    print(text)
+    PAGE.write_text(re.sub(r"(?m)^\| problems .*(\n\|.*)*", text, PAGE.read_text("utf-8")), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Turn a plant so that the direction in which P has its pole lies on an axis.
+
+`_methods.rotation` does that for one game, as a fallback. Near the best level every game would
+need it, and turning the plant once keeps all its trials on the quick route. A gain from there
+is huge in the same direction, and its closed loop needs the same treatment.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .. import _batching, _pipeline, _scaling
+from .._game import to_equation
+from .._kernels.elimination import eigenvectors
+from .._methods.probe import Probe
+from .._solution import Solution
+from ._plant import BLOCKS, Plant, blocks_of, product
+
+# P is near a pole when it is this many times what it is at twice the level, and a gain is huge
+# when it makes the loop this much faster than the plant.
+_HUGE = 1e3
+
+
+class Basis(NamedTuple):
+    """The plant's state is T times the new one."""
+
+    T: Array
+    inverse: Array
+
+
+def _size(X: Array) -> Array:
+    return jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True, initial=0)
+
+
+def _principal_axes(M: Array, state: Array, size: Array, against: Array) -> Basis:
+    """The axes of M, given in the balanced units `state`, where `size` is huge `against`."""
+    wanted = jnp.isfinite(_size(M)) & (size > _HUGE * against)
+    U = _batching.on_single_lanes(eigenvectors, jnp.where(wanted, M, 0))
+    eye = jnp.broadcast_to(jnp.eye(U.shape[-1], dtype=U.dtype), U.shape)
+    return Basis(jnp.where(wanted, state * U, eye), jnp.where(wanted, (U / state).mT, eye))
+
+
+def pole_axes(plant: Plant, gamma: Array) -> Basis:
+    """The principal axes of a noise-free plant's P at `gamma` near a pole, else the identity."""
+    eq, _ = to_equation(plant.game(jnp.stack([gamma, 2 * gamma])))
+    result = _pipeline.begin(Probe(), eq, None)
+    state = result.scaling.state[0]
+    near, far = (state * P * state.mT for P in result.P)
+    return _principal_axes(near, state, _size(near), _size(far))
+
+
+def gain_axes(plant: Plant, K: Array) -> Basis:
+    """The principal axes of K'K if K is huge, else the identity. They are not differentiated."""
+    plant, K = lax.stop_gradient((plant, K))
+    assert plant.Bu is not None
+    state = _batching.on_single_lanes(_scaling.balance, to_equation(plant.game(1.0))[0]).state
+    K = K * state.mT
+    feedback, drift = product(plant.Bu / state, K), plant.A / state * state.mT
+    return _principal_axes(product(K.mT, K), state, _size(feedback), _size(drift))
+
+
+def turn(plant: Plant, basis: Basis) -> Plant:
+    """The same plant in the new state."""
+    blocks = blocks_of(plant)
+    for name, X in blocks.items():
+        T, inverse = (M[..., None, :, :] if BLOCKS[name].noise else M for M in basis)
+        X = product(inverse, X) if BLOCKS[name].rows == "n" else X
+        blocks[name] = product(X, T) if BLOCKS[name].columns == "n" else X
+    return Plant(**blocks)
+
+
+def turn_back(solution: Solution, basis: Basis) -> Solution:
+    P, K1, K2 = (product(X, basis.inverse) for X in (solution.P, solution.K1, solution.K2))
+    P = product(basis.inverse.mT, P)
+    return dataclasses.replace(solution, P=(P + P.mT) / 2, K1=K1, K2=K2)
