@@ -6,9 +6,8 @@ import os
 import pytest
 
 # What a user's process would start with. Tests that run one pass this on.
-USER_ENVIRONMENT = {
-    k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "PYTEST_CURRENT_TEST")
-}
+_OURS = ("XLA_FLAGS", "MPLBACKEND", "PYTEST_CURRENT_TEST")
+USER_ENVIRONMENT = {name: value for name, value in os.environ.items() if name not in _OURS}
 
 # Compiling is nearly all of the suite's time, and unoptimized code halves it. The tests that
 # start a process of their own, and the benchmarks, run the code that users get.
@@ -38,6 +37,14 @@ def pytest_addoption(parser):
         action="store_true",
         help="do not pad the public cases to common sizes: slower, as each shape compiles",
     )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory, worker_id):
+    """Between files and between workers, for this run only."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 @pytest.fixture(autouse=True, scope="module")

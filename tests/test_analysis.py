@@ -11,8 +11,6 @@ import gtare_jax as gt
 from . import oracles
 from .support import one
 
-pytestmark = pytest.mark.core
-
 
 @pytest.mark.parametrize("shape", [(3, 1, 2, 2), (7, 2, 2, 3), (6, 1, 1, 0)], ids=str)
 def test_against_the_kronecker_form(shape):

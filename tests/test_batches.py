@@ -16,8 +16,6 @@ from gtare_jax._compiling import jit_keeping
 from . import oracles
 from .support import run_python
 
-pytestmark = pytest.mark.core
-
 
 def quiet(game):
     return gt.solve(game, throw=False)
@@ -57,6 +55,7 @@ def loss(game):
 
 @pytest.mark.parametrize("shape", [(3, 2, 16), (12, 2, 3), (6, 0, 1)], ids=str)
 @pytest.mark.parametrize("accelerator_layout", [False, True])
+@pytest.mark.core
 def test_export_for_accelerators(shape, accelerator_layout, monkeypatch):
     monkeypatch.setattr(_batching, "on_cpu", lambda: not accelerator_layout)
     jax.clear_caches()

@@ -55,6 +55,12 @@ def test_json_output_solved_or_not(gtare):
     assert "R22" in result["message"]
 
 
+def test_a_missing_number_is_traced_to_its_block(gtare):
+    status, out, _ = gtare(SCALAR | {"Q": [[None]]})
+    assert status == 1
+    assert "Found in Q" in " ".join(out.split())
+
+
 def test_warnings_go_to_standard_error(gtare):
     status, out, err = gtare(SCALAR | {"S22": 1}, "--json")
     assert (status, strict_json(out)["success"]) == (0, True)

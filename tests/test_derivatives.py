@@ -11,7 +11,6 @@ from gtare_jax._kernels.lyapunov import LARGEST_DENSE, Lyapunov
 
 from . import oracles
 
-pytestmark = pytest.mark.core
 
 PATHS = {"dense": (LARGEST_DENSE, 1, 2, 2), "iterative": (LARGEST_DENSE + 2, 2, 1, 2)}
 PATHS["noise-free"] = (5, 1, 2, 0)
@@ -58,6 +57,7 @@ def test_every_block_in_every_mode(shape):
         assert oracles.relative_error(ours, theirs).max() < 1e-6
 
 
+@pytest.mark.core
 def test_second_derivatives_in_reverse_mode_under_vmap():
     def p(q):
         return gt.solve(gt.Game(A=1, B2=1, Q=q, R22=1)).P[0, 0]
@@ -66,6 +66,7 @@ def test_second_derivatives_in_reverse_mode_under_vmap():
     np.testing.assert_allclose(jax.vmap(jax.grad(jax.grad(p)))(q), -((1 + q) ** -1.5) / 4, 1e-9)
 
 
+@pytest.mark.core
 def test_an_unsolvable_game_has_no_part_in_a_masked_loss():
     blocks, _, _ = oracles.plant_batch(0, 9, *PATHS["iterative"])
     shared = blocks.pop("R12")[0] * 0

@@ -160,6 +160,7 @@ def test_pages_that_fit_both_ways(load):
     [
         (b"", ".json", "empty"),
         (b'{"A": [[1, 2]', ".json", "cut off"),
+        (b'{"A": 1,}', ".json", "trailing comma"),
         (b"[1]", ".json", "one JSON object"),
         (b'{"A": 1, "A": 2}', ".json", "appears twice"),
         (b"[" * 100_000, ".json", "nested deeper"),

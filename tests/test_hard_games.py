@@ -104,7 +104,6 @@ def test_a_success_on_a_random_game_is_a_saddle_point(seed):
         assert oracles.abscissa(A + B @ K, C + D @ K) < 0
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("c", [None, 0.8])
 def test_near_the_critical_level(c):
     a, b1, b2, q = np.array([[-1, 1, 0, 1], [-2, 1.5, 1, 3], [-0.7, 2, 0.3, 0.2]]).T

@@ -6,8 +6,6 @@ import gtare_jax as gt
 from . import oracles
 from .support import read_case
 
-pytestmark = pytest.mark.core
-
 
 def blocks_of(game):
     return {name: np.asarray(X) for name, X in vars(game).items()}
@@ -15,6 +13,7 @@ def blocks_of(game):
 
 @pytest.mark.parametrize("method", [gt.Auto(), gt.Nested()], ids=["auto", "nested"])
 @pytest.mark.parametrize("name", ["paper_printed_solution", "paper_as_notated"])
+@pytest.mark.core
 def test_both_readings_are_solved(name, method):
     _, case = read_case("riccati", name)
     game = gt.examples.paper(as_notated=name == "paper_as_notated")
@@ -64,6 +63,7 @@ def test_the_history_of_a_failure():
         gt.nested_history(gt.Game(A=-np.ones((2, 1, 1)), Q=1))
 
 
+@pytest.mark.core
 def test_neither_player_gains_by_deviating_alone():
     game = gt.examples.paper()
     solution, blocks = gt.solve(game), blocks_of(game)

@@ -8,8 +8,6 @@ import gtare_jax as gt
 
 from . import oracles
 
-pytestmark = pytest.mark.core
-
 
 def problems(r):
     rng = np.random.default_rng(0)

@@ -16,7 +16,6 @@ from benchmarks.workload import draw
 
 from .support import run_python
 
-pytestmark = pytest.mark.core
 
 BLOCKS = draw(3, 2, 32)
 BLOCKS["B1"][5] *= 30
@@ -45,7 +44,7 @@ def on_one_device():
     [
         (AxisType.Auto, "axes"),
         (AxisType.Auto, "vmap"),
-        (AxisType.Explicit, "axes"),
+        pytest.param(AxisType.Explicit, "axes", marks=pytest.mark.core),
         (AxisType.Explicit, "vmap"),
         (AxisType.Explicit, "shard_map"),
     ],
@@ -79,7 +78,7 @@ import gtare_jax as gt
 from benchmarks.workload import draw
 
 sharding = jax.NamedSharding(jax.make_mesh((2,), ("games",)), jax.P("games"))
-mine = {name: X[8 * rank : 8 * rank + 8] for name, X in draw(2, 1, 16).items()}
+mine = {name: X[8 * rank : 8 * rank + 8] for name, X in draw(2, 0, 16).items()}
 spread = {name: jax.make_array_from_process_local_data(sharding, X) for name, X in mine.items()}
 
 def run(blocks):

@@ -15,10 +15,9 @@ from gtare_jax import Status
 from . import oracles
 from .support import one, run_python, statuses
 
-pytestmark = pytest.mark.core
-
 
 @pytest.mark.parametrize("n", [2, 8, 24])
+@pytest.mark.core
 def test_noise_free_games_agree_with_scipy(n):
     blocks = draw(n, 0, 20)
     solution = gt.solve(gt.Game(**blocks))
@@ -135,6 +134,7 @@ def test_a_repeated_call_compiles_nothing(caplog):
     assert not caplog.records
 
 
+@pytest.mark.core
 def test_importing_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values)\n"

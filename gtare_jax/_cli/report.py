@@ -48,15 +48,15 @@ def _wrapped(message: str) -> str:
     )
 
 
-def describe(solution: Solution) -> str:
+def describe(solution: Solution, message: str) -> str:
     """One game in full, or a summary of a batch."""
     success = np.asarray(solution.success)
     if success.ndim == 0:
         if not success:
-            return _wrapped(f"Not solved. {solution.message}")
+            return _wrapped(f"Not solved. {message}")
         return "\n\n".join([matrix("P", solution.P), *gains(solution), certificate(solution)])
     n = solution.P.shape[-1]
-    lines = [f"A batch of shape {success.shape}, with n = {n}.", _wrapped(solution.message)]
+    lines = [f"A batch of shape {success.shape}, with n = {n}.", _wrapped(message)]
     if success.any():
         sizes = np.linalg.norm(np.asarray(solution.P)[success], axis=(-2, -1))
         lines += [

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .. import _files
 from .._files import json_file
+from .._solution import SolveError
 from .._solve import solve
 from . import report
 
@@ -25,12 +26,18 @@ def run(source: Path, output: Path | None, as_json: bool) -> int:
     if output is not None:
         _check_output(source, output)
     game = jax.tree.map(lambda X: X.astype(jnp.float64), _files.load(source))
-    solution = solve(game, throw=False)
+    try:
+        solution = solve(game)
+        message = solution.message
+    except SolveError as error:
+        # The error's text can name the block at fault, which the solution alone cannot.
+        assert error.solution is not None
+        solution, message = error.solution, str(error)
     if output is not None:
         _files.save(output, solution)
     if as_json:
         arrays, header = _files.contents(solution)
-        sys.stdout.write(json_file.to_text(arrays, header | {"message": solution.message}))
+        sys.stdout.write(json_file.to_text(arrays, header | {"message": message}))
     else:
-        print(report.describe(solution))
+        print(report.describe(solution, message))
     return 0 if solution.success.all() else 1

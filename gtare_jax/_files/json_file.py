@@ -52,7 +52,9 @@ def read(file: IO[bytes]) -> dict[str, Any]:
         values = json.loads(text, object_pairs_hook=_refuse_repeats)
     except json.JSONDecodeError as error:
         cut_off = not text[error.pos :].strip() or error.msg.startswith("Unterminated")
-        cause = "it is cut off" if cut_off else error.msg
+        found = text[error.pos : error.pos + 12]
+        hint = " (JSON has no comments or trailing commas)" if found[:1] in "/#%]}" else ""
+        cause = "it is cut off" if cut_off else f"{error.msg}, at {found!r}{hint}"
         raise ValueError(
             f"not valid JSON at line {error.lineno}, column {error.colno}: {cause}."
         ) from None

@@ -15,7 +15,7 @@ from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 from .newton import quick_newton, refine
 from .rotation import onto_axes, turn_back
 
-# Newton's method takes over from frozen steps at this relative residual.
+# Newton's method takes over at this relative residual, or less if frozen steps are slow.
 _HANDOVER = 0.25
 # Frozen steps that have not got there by now are creeping along the edge of stability.
 _FROZEN_STEPS = 12
@@ -34,6 +34,7 @@ def _quick(task: Task) -> Outcome:
     """Frozen steps, then Newton steps, in working precision."""
     eq = task.eq
     noisy = eq.C is not None
+    # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
     precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
 
     def freeze(progress: Progress, active: Flag) -> Progress:
@@ -67,7 +68,10 @@ def _quick(task: Task) -> Outcome:
 class _Attempt(NamedTuple):
     outcome: Outcome
     start: Matrix
-    number: Number
+    number: Number  # of the attempt to make next
+
+
+_FIRST_AFRESH, _ATTEMPTS = 2, 4
 
 
 def _sturdy(task: Task) -> Outcome:
@@ -80,11 +84,12 @@ def _sturdy(task: Task) -> Outcome:
     eq = task.eq
 
     def pending(state: _Attempt) -> Flag:
-        return task.active & (state.number < 4) & (state.outcome.status != Status.SUCCESS)
+        return task.active & (state.number < _ATTEMPTS) & (state.outcome.status != Status.SUCCESS)
 
     def attempt(state: _Attempt) -> _Attempt:
         last, active = state.outcome, pending(state)
-        afresh, rotated = active & (state.number >= 2), active & (state.number % 2 == 1)
+        afresh = active & (state.number >= _FIRST_AFRESH)
+        rotated = active & (state.number % 2 == 1)
         turned, U = onto_axes(task, state.start, rotated)
         assert turned.P is not None
         fresh = continue_to_real(turned.eq, afresh, last.steps, task.max_steps)
@@ -98,16 +103,17 @@ def _sturdy(task: Task) -> Outcome:
         # Rotation cures rounding, and nothing else.
         worth_rotating = every(jnp.isfinite(start)) & (fresh.real | (eq.C is None))
         done = afresh & ~worth_rotating
-        return _Attempt(outcome, start, jnp.where(done, 4, state.number + 1))
+        return _Attempt(outcome, start, jnp.where(done, _ATTEMPTS, state.number + 1))
 
     # With no weight on the state, zero is a root that no iteration would reach exactly.
     weightless = every(eq.Q == 0) & (eq.S is None or every(eq.S == 0))
     near = weightless | (task.residual <= epsilon(task.P) ** 0.25)
     status = fill(task.P, Status.DIVERGED, jnp.int32)
+    # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(eq.B), eq.R, task.residual, task.steps, status)
     start = jnp.where(near & ~weightless, task.P, 0)
-    first = _Attempt(untried, start, jnp.where(near, 0, 2).astype(jnp.int32))
-    return blame_step_limit(task, iterate(attempt, first, pending, 4).outcome)
+    first = _Attempt(untried, start, jnp.where(near, 0, _FIRST_AFRESH).astype(jnp.int32))
+    return blame_step_limit(task, iterate(attempt, first, pending, _ATTEMPTS).outcome)
 
 
 class Auto(Method):

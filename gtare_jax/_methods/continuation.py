@@ -28,7 +28,7 @@ from .freeze import frozen_step
 # The weights are scaled to about 1, and the first damping is well below that.
 _FIRST_DAMPING = 0.1
 # Without noise a step lands on the path, and the damping can fall fast. With noise it only
-# moves towards the path; the last tenth of the solvable games need it to fall this slowly.
+# moves towards the path, and near the edge of stability it loses a path that falls faster.
 _NOISE_FREE_DECAY, _NOISE_FREE_STEPS = 1e-3, 12
 _NOISY_DECAY, _NOISY_STEPS = 0.6, 100
 # An imaginary part that the last step changed by less than this share is there to stay.

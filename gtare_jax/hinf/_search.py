@@ -32,7 +32,7 @@ def method_for(dtype: jax.typing.DTypeLike) -> Auto:
     return Auto(rtol=float(jnp.finfo(dtype).eps) ** 0.25 / 16)
 
 
-def level_range(dtype: jax.typing.DTypeLike) -> tuple[float, float]:
+def _level_range(dtype: jax.typing.DTypeLike) -> tuple[float, float]:
     """The levels that are searched: the squares of their squares are still normal numbers."""
     smallest = float(jnp.finfo(dtype).tiny) ** 0.25
     return smallest, 1 / smallest
@@ -56,7 +56,7 @@ def _bisect(
     doubtful: tuple[Status, ...] = (),
 ) -> _Bracket:
     """Stride out from `guess` until the level is bracketed, then halve log(high / low)."""
-    smallest, largest = level_range(guess.dtype)
+    smallest, largest = _level_range(guess.dtype)
 
     def step(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         count, old = state
