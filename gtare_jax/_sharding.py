@@ -88,6 +88,8 @@ def on_each_device(function: Callable[[Any], Result], inputs: PyTree) -> Result:
         inputs = jax.sharding.reshard(inputs, NamedSharding(mesh, spec))
     else:
         spec = PartitionSpec(*_assumed_axes(mesh, batch))
+    if not any(spec):
+        return function(inputs)
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(
         inputs
     )

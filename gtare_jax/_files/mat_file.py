@@ -42,7 +42,7 @@ def read(file: IO[bytes]) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
-            values = scipy.io.loadmat(io.BytesIO(data))
+            values = scipy.io.loadmat(io.BytesIO(data), spmatrix=False)
     except Exception as error:  # SciPy reports damage by a dozen types of exception
         raise ValueError(f"not a valid MAT file, or cut off ({error}).") from error
     values = {name: value for name, value in values.items() if not name.startswith("__")}
