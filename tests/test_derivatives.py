@@ -11,7 +11,6 @@ from gtare_jax._kernels.lyapunov import LARGEST_DENSE, Lyapunov
 
 from . import oracles
 
-
 PATHS = {"dense": (LARGEST_DENSE, 1, 2, 2), "iterative": (LARGEST_DENSE + 2, 2, 1, 2)}
 PATHS["noise-free"] = (5, 1, 2, 0)
 

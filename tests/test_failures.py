@@ -12,7 +12,6 @@ from gtare_jax import Status
 from . import oracles
 from .support import statuses
 
-
 SCALAR = {"A": 1.0, "B1": 0.5, "B2": 1.0, "Q": 1.0, "R11": -1.0, "R22": 1.0}
 NOISE = {"C": 0.5, "D1": 0.0, "D2": 0.0}
 

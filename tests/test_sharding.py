@@ -16,7 +16,6 @@ from benchmarks.workload import draw
 
 from .support import run_python
 
-
 BLOCKS = draw(3, 2, 32)
 BLOCKS["B1"][5] *= 30
 SHARED = {name: BLOCKS.pop(name)[0] for name in ("R11", "R22")}

@@ -31,8 +31,8 @@ def run(source: Path, output: Path | None, as_json: bool) -> int:
         message = solution.message
     except SolveError as error:
         # The error's text can name the block at fault, which the solution alone cannot.
-        assert error.solution is not None
         solution, message = error.solution, str(error)
+    assert solution is not None
     if output is not None:
         _files.save(output, solution)
     if as_json:
