@@ -101,10 +101,6 @@ def _bisect(
     )[1]
 
 
-def _size(X: Array) -> Array:
-    return jnp.sqrt(jnp.sum(X * X, axis=(-2, -1)))
-
-
 def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
     """An attained level within `rtol` of the best, a level that is not, and the solution."""
     dtype = plant.A.dtype
@@ -135,7 +131,8 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
         doubtful,
     )
     # At a best level of zero, rounding is what ends the search.
-    negligible = end.high * _size(plant.A) <= eps**0.25 * _size(plant.Cz) * _size(plant.Bw)
+    size = jnp.linalg.matrix_norm
+    negligible = end.high * size(plant.A) <= eps**0.25 * size(plant.Cz) * size(plant.Bw)
     sure = (end.high / (1 + slack) <= end.refuted) | negligible | (end.low == 0)
     # When even the highest level is too low, the disturbance is not what stands in the way.
     status = end.solution.status
