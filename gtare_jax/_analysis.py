@@ -12,8 +12,7 @@ from ._batching import from_stacks, to_stacks
 from ._blocks import Block, as_operand
 from ._equation import Equation
 from ._game import Game, equation_from, to_equation
-from ._kernels import lyapunov
-from ._kernels.elimination import pivoted_inverse
+from ._kernels import lapack, lyapunov
 from ._kernels.lyapunov import Lyapunov
 from ._kernels.matrix import Flag, Matrix, fill, identity
 
@@ -28,7 +27,7 @@ def _residual(game: Game, P: Array) -> Array:
     eq, extras = to_equation(game, P=P)
     eq, P = to_stacks((eq, extras["P"]))
     R = _equation.input_weight(eq, P)
-    inverses = _batching.on_single_lanes(pivoted_inverse, lax.stop_gradient(from_stacks(R)))
+    inverses = _batching.on_single_lanes(lapack.inverse, lax.stop_gradient(from_stacks(R)))
     K = -_derivatives.solve_with_inverse(R, to_stacks(inverses), _equation.cross_weight(eq, P))
     return from_stacks(_equation.residual_at(eq, P, K))
 

@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from ._kernels.matrix import on_cpu
 from ._sharding import on_each_device
 
 Result = TypeVar("Result")
@@ -26,32 +27,36 @@ class Layout(NamedTuple):
     in_lanes: bool
 
 
-# Beyond this n, pivoted LU of one matrix is faster than elimination across lanes.
-_LARGEST_IN_LANES = 10
-# Entries of one stack in a CPU chunk: the dozen stacks that a loop touches then stay in cache.
-# Across lanes it is fewer, or XLA would split each product over threads, at a loss.
-_CPU_ENTRIES, _CPU_LANE_ENTRIES = 3072, 2048
+# Beyond this n, the library's product of one pair is faster than a product across lanes.
+_LARGEST_IN_LANES = 8
+# Entries of one stack in a CPU chunk. That outweighs the cost of each call, and more would
+# keep too many problems waiting for the slowest.
+_CPU_ENTRIES = 2**14
+# Across lanes one core does best, on chunks that stay in its cache.
+_CPU_LANE_ENTRIES, _MOST_LANES = 2048, 128
 # Fewer lanes than this do not fill a vector register.
 _FEWEST_LANES = 8
 # Entries of one stack on an accelerator: enough to occupy it, within about a gigabyte in all.
 _ACCELERATOR_ENTRIES = 2**21
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _evenly(count: int, n: int, entries: int) -> Layout:
+    """As few chunks as keep each stack within `entries`, all about the same size."""
+    chunks = -(-count // max(1, entries // n**2))
+    return Layout(-(-count // chunks), in_lanes=False)
 
 
 def layout_for(count: int, n: int, quick: bool) -> Layout:
     """The chunks in which to run `count` problems with n x n matrices."""
     if not on_cpu():
-        return Layout(min(count, max(1, _ACCELERATOR_ENTRIES // n**2)), in_lanes=False)
+        return _evenly(count, n, _ACCELERATOR_ENTRIES)
     if not quick:
         # Hard problems differ too much in their step counts to wait for one another.
         return Layout(1, in_lanes=False)
     if n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES:
         fitting = _CPU_LANE_ENTRIES // n**2 // _FEWEST_LANES * _FEWEST_LANES
-        return Layout(min(count, fitting), in_lanes=True)
-    return Layout(min(count, max(1, _CPU_ENTRIES // n**2)), in_lanes=False)
+        return Layout(min(count, fitting, _MOST_LANES), in_lanes=True)
+    return _evenly(count, n, _CPU_ENTRIES)
 
 
 def to_stacks(tree: Result, in_lanes: bool = False) -> Result:

@@ -24,20 +24,16 @@ from ._kernels.matrix import (
     Flag,
     Matrix,
     Number,
-    diagonal,
     epsilon,
-    every,
     fill,
     identity,
     mul,
-    norm,
     ratio,
-    row_sums,
     rows,
-    squared_norm,
     symmetric,
     t,
 )
+from ._kernels.norms import diagonal, every, norm, row_sums, squared_norm
 from ._status import Status
 
 # At a double root, the change that a Newton step makes in L_K(X) is 1/4 by the measure below.
@@ -137,7 +133,9 @@ def _examine(
     eye = jnp.broadcast_to(identity(unit), unit.shape)
     precision = fill(w, _ROUGH / rows(w) ** 0.5)
     right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
-    (X, Z), (_, Z_error) = lax.map(lambda M: lyapunov.solve(L, M, precision), right_sides)
+    (X, Z), (_, Z_error) = lax.map(
+        lambda M: lyapunov.solve(L, M, precision, pivot=accurate), right_sides
+    )
     stable = lyapunov.proves_stability(L, X)
     X, Z = X / unit, Z / unit
 
@@ -179,7 +177,8 @@ def certify(
     measurable = point.size > float(jnp.finfo(point.P.dtype).tiny) ** 0.5 / eps
     measurable |= every((point.P == 0) & (point.G == 0))
     is_root = active & measurable & (point.residual <= max(eps**0.25, tolerance.rtol))
-    maximizer, minimizer = signs_hold(eq, point.R)
+    # Without D, R(P) is R, and a game whose R has the wrong signs is never active.
+    maximizer, minimizer = (active, active) if eq.D is None else signs_hold(eq, point.R)
     undecided = is_root & ~_own_witness(point, tolerance.rtol)
     verdict = where_needed(
         undecided,

@@ -16,7 +16,8 @@ from ._batching import from_stacks, to_stacks
 from ._equation import Equation
 from ._kernels import lyapunov
 from ._kernels.lyapunov import Lyapunov
-from ._kernels.matrix import Matrix, epsilon, fill, mul, norm, power_of_two, t
+from ._kernels.matrix import Matrix, epsilon, fill, mul, power_of_two, t
+from ._kernels.norms import norm
 from ._pipeline import Result
 from ._status import Status
 

@@ -13,19 +13,8 @@ import jax.numpy as jnp
 from ._kernels import twofold
 from ._kernels.elimination import inverse, is_positive_definite
 from ._kernels.lyapunov import Lyapunov, each_channel, tall, wide
-from ._kernels.matrix import (
-    Flag,
-    Matrix,
-    Number,
-    epsilon,
-    identity,
-    mul,
-    norm,
-    ratio,
-    rows,
-    symmetric,
-    t,
-)
+from ._kernels.matrix import Flag, Matrix, Number, epsilon, identity, mul, ratio, rows, symmetric, t
+from ._kernels.norms import norm
 
 
 class Equation(eqx.Module):
@@ -153,14 +142,46 @@ def sensitivity(eq: Equation, point: Point) -> Matrix:
     return residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
 
 
-@functools.partial(jax.jit, static_argnames="accurate")
-def linearize(eq: Equation, P: Matrix, accurate: bool = False) -> Point:
-    """Evaluate the equation at P. `accurate` computes G(P) beyond working precision."""
-    R, S = input_weight(eq, P), cross_weight(eq, P)
-    R_inverse = inverse(R)
+def _point(
+    P: Matrix, K: Matrix, R: Matrix, R_inverse: Matrix, L: Lyapunov, G: Matrix, terms: list[Matrix]
+) -> Point:
+    size = norm(functools.reduce(operator.add, map(jnp.abs, terms)))
+    return Point(P, K, R, R_inverse, L, G, size, ratio(norm(G), size))
+
+
+@functools.partial(jax.jit, static_argnames=("accurate", "pivot"))
+def linearize(
+    eq: Equation,
+    P: Matrix,
+    last: Point | None = None,
+    *,
+    accurate: bool = False,
+    pivot: bool = False,
+) -> Point:
+    """Evaluate the equation at P, reusing what does not depend on P from the `last` point.
+
+    `accurate` computes G(P) beyond working precision, and implies `pivot`.
+    """
+    S = cross_weight(eq, P)
+    if last is not None and eq.D is None:
+        R, R_inverse = last.R, last.R_inverse
+    else:
+        R = input_weight(eq, P)
+        R_inverse = inverse(R, pivot=pivot or accurate)
     K = -mul(R_inverse, S)
     if accurate:
         K -= mul(R_inverse, S + mul(R, K))
     G = _accurate_residual_at(eq, P, K) if accurate else residual_at(eq, P, K)
-    size = norm(functools.reduce(operator.add, map(jnp.abs, _terms(eq, P, K, _PLAIN))))
-    return Point(P, K, R, R_inverse, closed_loop(eq, K), G, size, ratio(norm(G), size))
+    return _point(P, K, R, R_inverse, closed_loop(eq, K), G, _terms(eq, P, K, _PLAIN))
+
+
+def linearize_at_zero(eq: Equation) -> Point:
+    """`linearize` at P = 0, where most terms vanish."""
+    P, R_inverse = jnp.zeros_like(eq.A), inverse(eq.R, pivot=False)
+    if eq.S is None:
+        return _point(
+            P, jnp.zeros_like(t(eq.B)), eq.R, R_inverse, Lyapunov(eq.A, eq.C), eq.Q, [eq.Q]
+        )
+    K = -mul(R_inverse, eq.S)
+    terms = [eq.Q, _effort(eq, K, _PLAIN)]
+    return _point(P, K, eq.R, R_inverse, closed_loop(eq, K), running_cost(eq, K), terms)

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from . import _batching, _scaling
 from ._certificate import first_failure
 from ._equation import Equation, signs_hold
-from ._kernels.matrix import Flag, Matrix, Number, every, fill, t, total
+from ._kernels.matrix import Flag, Matrix, Number, fill, t
+from ._kernels.norms import every, total
 from ._methods.method import Method, Stage, Task
 from ._status import Status
 

@@ -12,19 +12,8 @@ import jax.numpy as jnp
 from ._equation import Equation
 from ._kernels.loops import iterate
 from ._kernels.lyapunov import Lyapunov, for_each_channel
-from ._kernels.matrix import (
-    Flag,
-    Matrix,
-    Number,
-    diagonal,
-    every,
-    identity,
-    power_of_two,
-    row_sums,
-    rows,
-    t,
-    total,
-)
+from ._kernels.matrix import Flag, Matrix, Number, identity, power_of_two, rows, t
+from ._kernels.norms import diagonal, every, row_sums, total
 
 # A state is balanced when what flows into it and out of it agree within this factor.
 _BALANCED = 4.0

@@ -14,8 +14,9 @@ from ._blocks import Block
 from ._certificate import first_failure
 from ._derivatives import only_where
 from ._game import Game
-from ._kernels.elimination import pivoted_inverse
-from ._kernels.matrix import Matrix, epsilon, mul, t, total
+from ._kernels import lapack
+from ._kernels.matrix import Matrix, epsilon, mul, t
+from ._kernels.norms import total
 from ._methods.auto import Auto
 from ._solution import Solution, raise_on_failure
 from ._solve import solve_quietly, with_status
@@ -35,7 +36,7 @@ def _invert(M: Array) -> tuple[Array, Array]:
     """The inverses of a batch, and which matrices are singular in any units."""
 
     def invert(M: Matrix) -> tuple[Matrix, Matrix]:
-        inverse = pivoted_inverse(M)
+        inverse = lapack.inverse(M)
         # The trace of |M^-1| |M| is a condition number that no scaling of rows or columns changes.
         condition = total(jnp.abs(inverse) * jnp.abs(t(M)))
         return inverse, ~(condition * epsilon(M) < 1)

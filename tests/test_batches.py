@@ -10,7 +10,6 @@ import pytest
 
 import gtare_jax as gt
 from benchmarks.workload import draw
-from gtare_jax import _batching
 from gtare_jax._compiling import jit_keeping
 
 from . import oracles
@@ -57,20 +56,22 @@ def loss(game):
 @pytest.mark.parametrize("accelerator_layout", [False, True])
 @pytest.mark.core
 def test_export_for_accelerators(shape, accelerator_layout, monkeypatch):
-    monkeypatch.setattr(_batching, "on_cpu", lambda: not accelerator_layout)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if accelerator_layout else "cpu")
     jax.clear_caches()
     game = jax.tree.map(np.float32, gt.Game(**draw(*shape)))
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(game)
     text = exported.mlir_module()
     assert "callback" not in text
-    assert "lapack" not in text
+    targets = re.findall(r"custom_call @(\w+)", text)
+    assert targets
+    assert not [target for target in targets if "lapack" in target]
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
 def test_the_accelerator_layout_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(_batching, "on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
     blocks, P, _ = oracles.plant_batch(0, 11, 5, 1, 2, 2, radius=0.7)
     blocks["B1"][4] *= 100

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from .elimination import inverse
 from .loops import iterate
-from .matrix import Flag, Matrix, Number, identity, mul, rows, squared_norm, symmetric, t, total
+from .matrix import Flag, Matrix, Number, identity, mul, rows, symmetric, t
+from .norms import squared_norm, total
 
 # Norms overestimate eigenvalues, so the shift sits under the estimate. A factor of 1 would also
 # make `shift - A` singular whenever A is a multiple of the identity and Q is negligible.
@@ -22,7 +23,7 @@ class _Pencil(NamedTuple):
     remainder: Number
 
 
-def _cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def _cayley(A: Matrix, G: Matrix, Q: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Matrix]:
     """A discrete equation with the same solution, whose stable poles lie in the unit disc.
 
     Convergence is fastest with a shift as large as the closed-loop poles. Their squares sum to
@@ -31,9 +32,9 @@ def _cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     shift = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
     shift = shift.astype(A.dtype)
     shifted = A - shift * identity(A)
-    resolvent = inverse(shifted)
+    resolvent = inverse(shifted, pivot=pivot)
     resolved_G = mul(resolvent, G)
-    W = inverse(shifted + mul(t(resolved_G), Q))
+    W = inverse(shifted + mul(t(resolved_G), Q), pivot=pivot)
     return (
         identity(A) + 2 * shift * W,
         2 * shift * symmetric(mul(W, t(resolved_G))),
@@ -41,9 +42,9 @@ def _cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     )
 
 
-def _double(pencil: _Pencil) -> _Pencil:
+def _double(pencil: _Pencil, pivot: bool) -> _Pencil:
     E, G, H, _ = pencil
-    W = inverse(identity(E) + mul(G, H))
+    W = inverse(identity(E) + mul(G, H), pivot=pivot)
     WE = mul(W, E)
     squared = mul(E, WE)
     return _Pencil(
@@ -55,7 +56,7 @@ def _double(pencil: _Pencil) -> _Pencil:
 
 
 def solve_riccati(
-    A: Matrix, G: Matrix, Q: Matrix, active: Flag, tolerance: float, limit: int
+    A: Matrix, G: Matrix, Q: Matrix, active: Flag, tolerance: float, limit: int, *, pivot: bool
 ) -> tuple[Matrix, Flag]:
     """The stabilizing X with A'X + XA - XGX + Q = 0, and whether the iteration converged.
 
@@ -63,7 +64,13 @@ def solve_riccati(
     loop, and the relative error of X is about |E|^2. An unstable mode that Q does not see
     keeps E from vanishing, as does a pole on the imaginary axis.
     """
-    E, G, H = _cayley(A, G, Q)
+    E, G, H = _cayley(A, G, Q, pivot)
     start = _Pencil(E, G, H, squared_norm(E))
-    end = iterate(_double, start, lambda pencil: active & (pencil.remainder > tolerance), limit)
+    end = iterate(
+        lambda pencil: _double(pencil, pivot),
+        start,
+        lambda pencil: active & (pencil.remainder > tolerance),
+        limit,
+        scratch=("E", "G"),
+    )
     return symmetric(end.H), end.remainder <= tolerance

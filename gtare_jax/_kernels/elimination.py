@@ -1,7 +1,11 @@
-"""Inverses, linear systems and tests of definiteness."""
+"""Inverses and tests of definiteness.
 
+On the CPU they are mostly written out here. LAPACK costs twenty products on a small matrix,
+and on a large one it starts threads that go on competing with XLA's after it has returned.
+"""
+
+import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,87 +13,127 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .matrix import Flag, Matrix, constant, every, fill, identity, lanes, rows, t
+from . import lapack
+from .matrix import Flag, Matrix, constant, fill, identity, lanes, mul, on_cpu, rows, t
+from .norms import every
 
-# In jaxlib 0.10 and 0.11, a LAPACK call on several matrices whose count times n^3 reaches this
-# blocks a thread of the pool while it waits for others, and two such calls can deadlock.
-_LAPACK_WORK_LIMIT = 200_000
-
-
-def _call_library(routine: Callable[..., Array], *stacks: Matrix) -> Matrix:
-    """Run a LAPACK-backed `routine` on stacks, in groups too small to deadlock."""
-    n = rows(stacks[0])
-    moved = [jnp.moveaxis(X, -1, -3) for X in stacks]
-    batch = jnp.broadcast_shapes(*(X.shape[:-2] for X in moved))
-    count = math.prod(batch)
-    flat = [jnp.broadcast_to(X, batch + X.shape[-2:]).reshape(count, *X.shape[-2:]) for X in moved]
-    largest = max(1, (_LAPACK_WORK_LIMIT - 1) // (n * n * sum(X.shape[-1] for X in flat)))
-
-    def in_groups(*arrays: Array) -> Array:
-        groups = -(-count // largest)
-        size = -(-count // groups)
-        padding = ((0, groups * size - count), (0, 0), (0, 0))
-        grouped = [jnp.pad(X, padding).reshape(groups, size, *X.shape[1:]) for X in arrays]
-        result = lax.map(lambda group: routine(*group), grouped)
-        return result.reshape(-1, *result.shape[2:])[:count]
-
-    if count <= largest:
-        result = routine(*flat)
-    else:
-        result = lax.platform_dependent(*flat, cpu=in_groups, default=routine)
-    return jnp.moveaxis(result.reshape(batch + result.shape[1:]), -3, -1)
+# The shortest last axis that XLA vectorizes well.
+_VECTOR = 32
+# Each block costs a pass over the whole matrix. Beyond this many, the blocks grow instead.
+_MOST_BLOCKS = 8
+# OpenBLAS factors a smaller matrix on one thread. A larger one is factored here, in panels.
+_THREADED_CHOLESKY, _PANEL = 64, 16
 
 
-@jax.jit
-def solve(M: Matrix, B: Matrix) -> Matrix:
-    """M^-1 B by LU with partial pivoting."""
-
-    def routine(M: Array, B: Array) -> Array:
-        # Factoring [M B] exchanges and eliminates the rows of B on the way.
-        U, B = jnp.split(lax.linalg.lu(jnp.concatenate([M, B], -1))[0], [M.shape[-1]], -1)
-        return lax.linalg.triangular_solve(U, B, left_side=True, lower=False)
-
-    return B if rows(M) == 0 else _call_library(routine, M, B)
+def _take(M: Matrix, first: Array | int, count: int, axis: int) -> Matrix:
+    return lax.dynamic_slice_in_dim(M, first, count, M.ndim + axis, allow_negative_indices=False)
 
 
-def pivoted_inverse(M: Matrix) -> Matrix:
-    # LAPACK stores by columns, so transposing twice saves two copies.
-    return t(solve(t(M), jnp.broadcast_to(identity(M), M.shape)))
+def _offsets(M: Matrix, k: Array | int, size: int = 1) -> Matrix:
+    """For each row, how many blocks of `size` rows it lies below block k."""
+    return constant(np.arange(rows(M))[:, None] // size, M) - jnp.asarray(k).astype(M.dtype)
 
 
-def eigenvectors(M: Matrix) -> Matrix:
-    """Of a finite symmetric matrix, as columns."""
-    return lax.map(lambda M: lax.linalg.eigh(M)[0], M[..., 0].reshape(-1, *M.shape[-3:-1])).reshape(
-        M.shape
-    )
+def _padded(M: Matrix, blocks: int) -> tuple[Matrix, int]:
+    """M, continued by the identity until it is `blocks` equal blocks wide; and their width."""
+    n, extra = rows(M), -rows(M) % blocks
+    if extra:
+        M = jnp.pad(M, [(0, 0)] * (M.ndim - 3) + [(0, extra), (0, extra), (0, 0)])
+        M += jnp.where(_offsets(M, n) >= 0, identity(M), 0)
+    return M, rows(M) // blocks
 
 
-def _gauss_jordan(M: Matrix) -> tuple[Matrix, Flag]:
-    """Invert in place without pivoting, and say whether every pivot was positive."""
+def _cross(M: Matrix, k: Array | int, size: int) -> tuple[Matrix, Matrix, Matrix]:
+    """Block k of the diagonal, then its column with -I in its place, and its row with I."""
+    row, column = _take(M, k * size, size, -3), _take(M, k * size, size, -2)
+    inside = _offsets(M, k, size) == 0
+    unit = constant(np.tile(np.eye(size), (rows(M) // size, 1)), M)
+    pivot = _take(row, k * size, size, -2)
+    return pivot, jnp.where(inside, -unit, column), jnp.where(t(inside), t(unit), row)
+
+
+def _without_cross(M: Matrix, k: Array, size: int) -> Matrix:
+    inside = _offsets(M, k, size) == 0
+    return jnp.where(inside | t(inside), 0, M)
+
+
+def _gauss_jordan(M: Matrix) -> Matrix:
+    """M^-1. Step k clears the cross through pivot k, and subtracts column / pivot * row."""
+
+    def prepare(M: Matrix, k: Array | int) -> tuple[Matrix, Matrix, Matrix]:
+        pivot, column, row = _cross(M, k, 1)
+        return M, column, row / pivot
+
+    def eliminate(k: Array, state: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix, Matrix]:
+        # The column and row come from the step before, so that M can be updated in place.
+        M, column, row = state
+        return prepare(_without_cross(M, k, 1) - column * row, k + 1)
+
+    return lax.fori_loop(0, rows(M), eliminate, prepare(M, 0))[0]
+
+
+def _block_gauss_jordan(M: Matrix) -> Matrix:
+    """The same with blocks for entries, which turns most of the work into products."""
     n = rows(M)
-    index = constant(np.arange(n)[:, None], M)
+    blocks = min(n // _VECTOR, _MOST_BLOCKS)
+    M, size = _padded(M, blocks)
 
-    def eliminate(k: Array | int, state: tuple[Matrix, Flag]) -> tuple[Matrix, Flag]:
-        M, positive = state
-        row = lax.dynamic_index_in_dim(M, k, M.ndim - 3, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(M, k, M.ndim - 2, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, M.ndim - 2, allow_negative_indices=False)
-        in_row = index == jnp.asarray(k).astype(M.dtype)
-        in_column = jnp.swapaxes(in_row, -3, -2)
-        update = jnp.where(in_row, -1, column) * (jnp.where(in_column, 1, row) / pivot)
-        return jnp.where(in_row | in_column, 0, M) - update, positive & (pivot > 0)
+    def eliminate(k: Array, M: Matrix) -> Matrix:
+        pivot, column, row = _cross(M, k, size)
+        return _without_cross(M, k, size) - mul(column, mul(inverse(pivot, pivot=False), row))
 
-    return lax.fori_loop(0, n, eliminate, (M, fill(M, True, bool)))
+    return lax.fori_loop(0, blocks, eliminate, M)[..., :n, :n, :]
 
 
-@jax.jit
-def inverse(M: Matrix) -> Matrix:
-    """M^-1, the quickest way.
+def _cramer(M: Matrix) -> Matrix:
+    """The inverse of a 2 x 2 matrix."""
+    (a, b), (c, d) = ([M[..., i, None, j, None, :] for j in (0, 1)] for i in (0, 1))
+    exchanged = jnp.where(_offsets(M, 0) == 0, d, a)
+    return jnp.where(identity(M) == 1, exchanged, -M) / (a * d - b * c)
 
-    Across lanes that is without pivoting, which can lose digits or meet a zero. Whatever is
-    built on it must be checked, and redone in the single-lane layout if the check fails.
+
+@functools.partial(jax.jit, static_argnames="pivot")
+def inverse(M: Matrix, *, pivot: bool) -> Matrix:
+    """M^-1.
+
+    Without `pivot` it is faster, but can lose digits or meet a zero. Whatever is built on it
+    must be checked, and redone with pivoting if the check fails.
     """
-    return _gauss_jordan(M)[0] if lanes(M) > 1 and rows(M) > 0 else pivoted_inverse(M)
+    n, count = rows(M), math.prod(M.shape[:-3]) * lanes(M)
+    if pivot or n == 0 or not on_cpu() or (count == 1 and n < _VECTOR):
+        return lapack.inverse(M)
+    if n == 2:
+        return _cramer(M)
+    if n >= 2 * _VECTOR:
+        return _block_gauss_jordan(M)
+    if lanes(M) == 1 and n < _VECTOR <= count:
+        in_lanes = jnp.moveaxis(M.reshape(count, n, n), 0, -1)
+        return jnp.moveaxis(_gauss_jordan(in_lanes), -1, 0).reshape(M.shape)
+    return _gauss_jordan(M)
+
+
+def _cholesky_rows(panel: Matrix, first: Array | int) -> Matrix:
+    """Rows of the upper factor, from the rows of a symmetric matrix that begin at `first`."""
+
+    def eliminate(k: Array, panel: Matrix) -> Matrix:
+        row, column = _take(panel, k, 1, -3), _take(panel, first + k, 1, -2)
+        scale, below = lax.rsqrt(_take(row, first + k, 1, -2)), _offsets(panel, k)
+        multiplier = jnp.where(below > 0, column * scale, jnp.where(below < 0, 0, -1))
+        return jnp.where(below == 0, 0, panel) - multiplier * (row * scale)
+
+    return lax.fori_loop(0, rows(panel), eliminate, panel)
+
+
+def _cholesky_remainder(M: Matrix) -> Matrix:
+    """M - U'U for the factor U, a panel of rows at a time."""
+    panels = -(-rows(M) // _PANEL)
+    M, size = _padded(M, panels)
+
+    def eliminate(k: Array, M: Matrix) -> Matrix:
+        U = _cholesky_rows(_take(M, k * size, size, -3), k * size)
+        return M - mul(t(U), U)
+
+    return lax.fori_loop(0, panels, eliminate, M)
 
 
 @jax.jit
@@ -97,7 +141,8 @@ def is_positive_definite(M: Matrix) -> Flag:
     """Whether a symmetric matrix has a Cholesky factor. One with no rows has."""
     if rows(M) == 0:
         return fill(M, True, bool)
+    # In each of these, a pivot that is not positive leaves NaN.
     if lanes(M) > 1:
-        return _gauss_jordan(M)[1]
-    factor = _call_library(lambda M: lax.linalg.cholesky(M, symmetrize_input=False), M)
-    return every(jnp.isfinite(factor))
+        return every(jnp.isfinite(_cholesky_rows(M, 0)))
+    in_panels = on_cpu() and rows(M) >= _THREADED_CHOLESKY
+    return every(jnp.isfinite(_cholesky_remainder(M) if in_panels else lapack.cholesky(M)))

@@ -8,20 +8,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .loops import choose, iterate
-from .matrix import Flag, Matrix, Number, fill, ratio, squared_norm, total
+from .loops import iterate
+from .matrix import Flag, Matrix, Number, ratio
+from .norms import inner, squared_norm
 
 
 class _State(NamedTuple):
     X: Matrix
+    error: Number  # the squared norm of the residual; NaN after a breakdown
     residual: Matrix
     direction: Matrix
-    image: Matrix  # of the direction
     rho: Number
-    alpha: Number
-    omega: Number
-    error: Number  # the squared norm of the residual; NaN after a breakdown
-    second_half: Flag
 
 
 def bicgstab(
@@ -33,35 +30,34 @@ def bicgstab(
 ) -> Matrix:
     """X with |B - operator(X)| <= tolerance |B|, or the last finite iterate.
 
-    The loop takes one half of a textbook iteration at a time. So the operator is compiled
-    once, and a problem can stop after either half. `limit` counts halves.
+    Each of at most `limit` iterations applies the operator twice.
     """
-    goal = tolerance**2 * squared_norm(B)
+    size = squared_norm(B)
 
-    def half_step(s: _State) -> _State:
-        rho = jnp.where(s.second_half, s.rho, total(B * s.residual))
-        beta = (rho / s.rho) * (s.alpha / s.omega)
-        turned = s.residual + beta * (s.direction - s.omega * s.image)
-        direction = jnp.where(s.second_half, s.direction, turned)
-        step = precondition(jnp.where(s.second_half, s.residual, direction))
-        image = operator(step)
+    def step(s: _State) -> _State:
         # The first half makes the residual orthogonal to B, the second to its own image.
-        test = jnp.where(s.second_half, image, B)
-        length = ratio(total(test * s.residual), total(test * image))
-        usable = jnp.isfinite(length)
-        residual = s.residual - length * image
+        first = precondition(s.direction)
+        first_image = operator(first)
+        slope = inner(B, first_image)
+        alpha = ratio(s.rho, slope)
+        halfway = s.residual - alpha * first_image
+
+        second = precondition(halfway)
+        second_image = operator(second)
+        omega = ratio(inner(second_image, halfway), squared_norm(second_image))
+        residual = halfway - omega * second_image
+
+        rho = inner(B, residual)
         return _State(
-            X=jnp.where(usable, s.X + length * step, s.X),
+            X=jnp.where(jnp.isfinite(alpha + omega), s.X + alpha * first + omega * second, s.X),
+            error=squared_norm(residual),
             residual=residual,
-            direction=direction,
-            image=jnp.where(s.second_half, s.image, image),
+            direction=residual + rho / slope / omega * (s.direction - omega * first_image),
             rho=rho,
-            alpha=jnp.where(s.second_half, s.alpha, length),
-            omega=jnp.where(s.second_half, length, s.omega),
-            error=choose(usable, squared_norm(residual), fill(B, jnp.nan)),
-            second_half=~s.second_half,
         )
 
-    zero, one = jnp.zeros_like(B), fill(B, 1)
-    start = _State(zero, B, zero, zero, one, one, one, squared_norm(B), fill(B, False, bool))
-    return iterate(half_step, start, lambda s: s.error > goal, limit).X
+    def running(s: _State) -> Flag:
+        return s.error > tolerance**2 * size
+
+    start = _State(jnp.zeros_like(B), size, B, B, size)
+    return iterate(step, start, running, limit, scratch=_State._fields[1:]).X

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,22 +23,32 @@ def choose(condition: Flag, if_true: State, if_false: State) -> State:
 
 
 def iterate(
-    step: Callable[[State], State], state: State, running: Callable[[State], Flag], limit: int
+    step: Callable[[State], State],
+    state: State,
+    running: Callable[[State], Flag],
+    limit: int,
+    scratch: tuple[str, ...] = (),
 ) -> State:
     """Apply `step` to each problem while it is `running`, at most `limit` times.
 
     A problem that has stopped keeps its state to the last bit, so its result does not depend
-    on how long the others take. Write `running` so that NaN makes it false.
+    on how long the others take. That costs a pass over the state, which the fields of a named
+    tuple listed in `scratch` are spared. Write `running` so that NaN makes it false.
     """
 
     def go_on(carry: tuple[Array, Flag, State]) -> Array:
         count, active, _ = carry
         return (count < limit) & jnp.any(active)
 
-    def advance(carry: tuple[Array, Flag, State]) -> tuple[Array, Flag, State]:
+    def advance(carry: tuple[Array, Flag, Any]) -> tuple[Array, Flag, State]:
         count, active, old = carry
-        new = step(old) if active.size == 1 else choose(active, step(old), old)
-        return count + 1, running(new), new
+        new = step(old)
+        if active.size == 1:
+            return count + 1, running(new), new
+        if scratch:
+            old = old._replace(**{name: getattr(new, name) for name in scratch})
+        new = choose(active, new, old)
+        return count + 1, active & running(new), new
 
     return lax.while_loop(go_on, advance, (jnp.int32(0), running(state), state))[2]
 

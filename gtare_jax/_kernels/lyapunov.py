@@ -4,6 +4,7 @@ The r noise channels are held as one tall matrix, whose row `i * r + l` is row i
 as n rows, the same entries are [C_1 ... C_r]. A sum over channels is then two plain products.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import elimination
+from . import elimination, lapack
 from .krylov import bicgstab
 from .loops import iterate
 from .matrix import (
@@ -24,20 +25,19 @@ from .matrix import (
     fill,
     identity,
     mul,
-    norm,
     ratio,
     regroup,
     rows,
-    squared_norm,
     symmetric,
     t,
 )
+from .norms import norm, squared_norm
 
 # LU on the n(n+1)/2 unknowns costs O(n^6), and beats the iteration only up to this n.
 LARGEST_DENSE = 4
 # As a preconditioner, Smith's series may leave out this share of the drift's inverse. That is
 # a bound for the slowest mode: a typical one is far more accurate.
-_PRECONDITIONER_ERROR = 0.5
+_PRECONDITIONER_ERROR = 0.25
 
 
 def wide(C: Matrix, n: int) -> Matrix:
@@ -102,62 +102,85 @@ def _solve_dense(L: Lyapunov, M: Matrix) -> Matrix:
     basis = jnp.asarray(basis).reshape(len(i), *identity(M).shape)
     images = jax.tree.map(lambda X: X[None], L)(basis)
     system = jnp.moveaxis(images[..., i, j, :], 0, -2)
-    x = elimination.solve(system, -M[..., i, j, None, :])
+    x = lapack.solve(system, -M[..., i, j, None, :])
     return x[..., unknown, 0, :]
 
 
 class _Series(NamedTuple):
     X: Matrix
+    power: Matrix  # of E: the first that the sum leaves out
+    level: Number
+
+
+def _most_levels(E: Matrix) -> int:
+    # A pole closer to the axis than rounding can tell needs one level for each bit.
+    return jnp.finfo(E.dtype).nmant + 5
+
+
+def _smith(E: Matrix, M: Matrix, running: Callable[[_Series], Flag]) -> Matrix:
+    """M + E'ME + E'E'MEE + ..., by Smith's iteration: each level sums twice as far."""
+
+    def extend(series: _Series) -> _Series:
+        X, power, level = series
+        return _Series(X + mul(t(power), X, power), mul(power, power), level + 1)
+
+    start = _Series(M, E, fill(M, 0, jnp.int32))
+    return iterate(extend, start, running, _most_levels(E), scratch=("power", "level")).X
+
+
+class _Power(NamedTuple):
     power: Matrix
-    remainder: Number
+    level: Number
 
 
-def _smith(
-    A: Matrix, invert: Callable[[Matrix], Matrix], active: Flag, tolerance: Number
-) -> Callable[[Matrix], Matrix]:
-    """The map from M to X with A'X + XA + M = 0, by Smith's squared iteration.
+def _levels_to_precondition(E: Matrix, active: Flag) -> Number:
+    """How many levels of Smith's series leave out at most `_PRECONDITIONER_ERROR` of any mode.
 
-    A Cayley transform gives X = E'XE + N, whose series each step sums twice as far. The number
-    of steps depends on A alone, so the map is linear and can precondition a Krylov method.
+    The norm of a power sums over all modes. The norm two squarings on is a far sharper bound
+    on the slowest, and shows that a loop with poles of like size needs no level at all.
     """
-    shift = norm(A) / rows(A) ** 0.5
-    resolvent = invert(shift * identity(A) - A)
-    E = 2 * shift * resolvent - identity(A)
-    # A pole closer to the axis than rounding can tell needs one step for each bit.
-    limit = jnp.finfo(A.dtype).nmant + 5
-
-    def extend(X: Matrix, power: Matrix) -> _Series:
-        return _Series(X + mul(t(power), X, power), power, squared_norm(power) ** 2)
-
-    def solve(M: Matrix) -> Matrix:
-        return iterate(
-            lambda series: extend(series.X, mul(series.power, series.power)),
-            extend(2 * shift * mul(t(resolvent), M, resolvent), E),
-            lambda series: active & (series.remainder > tolerance),
-            limit,
-        ).X
-
-    return solve
+    return iterate(
+        lambda last: _Power(mul(last.power, last.power), last.level + 1),
+        _Power(E, fill(E, -2, jnp.int32)),
+        lambda last: active & (squared_norm(last.power) > _PRECONDITIONER_ERROR**4),
+        _most_levels(E),
+        scratch=("power",),
+    ).level
 
 
-def approximate(
-    L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool = False
-) -> Matrix:
+def approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
     """One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
 
-    It costs O(r n^3) time for each of at most `limit` applications of L, and O(r n^2) memory.
-    A problem whose M is zero costs nothing.
+    With a shift s, T = sqrt(2s) (s - A)^-1 and X = T'YT, the equation has the same residual as
+
+        Y = E'YE + sum_l (T C_l)' Y (T C_l) + M,        E = sqrt(2s) T - I.
+
+    Without noise that is Smith's series. With noise the series preconditions at most `limit`
+    iterations of BiCGStab, each O(r n^3) in time and O(r n^2) in memory. A problem whose M is
+    zero takes none.
     """
-    if L.C is not None and rows(M) <= LARGEST_DENSE:
+    n = rows(M)
+    if L.C is not None and pivot and n <= LARGEST_DENSE:
         return _solve_dense(L, M)
-    invert = elimination.pivoted_inverse if pivot else elimination.inverse
     active = squared_norm(M) > 0
+    shift = norm(L.A) / n**0.5
+    root = jnp.sqrt(2 * shift)
+    T = root * elimination.inverse(shift * identity(M) - L.A, pivot=pivot)
+    E = root * T - identity(M)
     if L.C is None:
-        X = _smith(L.A, invert, active, tolerance**2)(M)
+        Y = _smith(E, M, lambda series: active & (squared_norm(series.power) > tolerance))
     else:
-        precondition = _smith(L.A, invert, active, fill(M, _PRECONDITIONER_ERROR))
-        keep_form = symmetric if L.symmetric else lambda X: X
-        X = bicgstab(L, lambda R: keep_form(precondition(R)), -M, tolerance, limit)
+        levels = _levels_to_precondition(E, active)
+        F = tall(jnp.concatenate([E, mul(T, wide(L.C, n))], -2), rows(L.C) // n + 1)
+        F_transposed = t(F)
+        Y = bicgstab(
+            lambda Y: Y - mul(F_transposed, each_channel(Y, F)),
+            lambda R: _smith(E, R, lambda series: series.level < levels),
+            M,
+            tolerance,
+            limit,
+        )
+    X = mul(t(T), Y, T)
     return symmetric(X) if L.symmetric else X
 
 
@@ -171,12 +194,14 @@ class _Refinement(NamedTuple):
 # Restarts cure a breakdown or the drift of the updated residual. Few problems need a second.
 _ROUNDS = 6
 # With noise at the edge of stability BiCGStab needs up to about n^2 applications, and restarts
-# lose its memory. This many serve the sizes at which that happens.
-PATIENT_LIMIT = 400
+# lose its memory. This many iterations serve the sizes at which that happens.
+_PATIENT_LIMIT = 200
 
 
-@jax.jit
-def solve(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
+@functools.partial(jax.jit, static_argnames="pivot")
+def solve(
+    L: Lyapunov, M: Matrix, tolerance: Number, *, pivot: bool = True
+) -> tuple[Matrix, Number]:
     """X with L(X) + M = 0, and its true residual relative to M.
 
     The solution is refined until that is below `tolerance` or stops falling.
@@ -189,7 +214,7 @@ def solve(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
     def refine(state: _Refinement) -> _Refinement:
         remaining = jnp.clip(tolerance / state.error, epsilon(M), 0.1)
         residual = jnp.where(running(state), state.residual, 0)
-        X = state.X + approximate(L, residual, remaining, PATIENT_LIMIT, pivot=True)
+        X = state.X + approximate(L, residual, remaining, _PATIENT_LIMIT, pivot=pivot)
         residual = L(X) + M
         error = ratio(norm(residual), scale)
         return _Refinement(X, residual, error, error < state.error / 2)

@@ -1,4 +1,4 @@
-"""Products and norms on stacks of matrices.
+"""Products on stacks of matrices.
 
 A stack has the shape `(..., rows, columns, lanes)`, and problems lie along both the leading
 axes and the last one. Small problems go in the lanes, so that each vector instruction works
@@ -36,6 +36,10 @@ def columns(X: Matrix) -> int:
 
 def lanes(X: Matrix) -> int:
     return X.shape[-1]
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def epsilon(X: Array) -> float:
@@ -85,23 +89,25 @@ def _outer_products(A: Matrix, B: Matrix) -> Matrix:
 
 
 def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
-    """The product across lanes, kept from fusing with its neighbours.
+    """The product across lanes, kept from fusing with what follows.
 
     Fused into the next product, each entry would be computed again for every use. Older JAX
     drops an optimization barrier before it fuses, but never fuses through a conditional.
     """
     if jax.__version_info__ >= (0, 12):
-        return lax.optimization_barrier(_outer_products(*lax.optimization_barrier((A, B))))
-    always = lax.optimization_barrier(jnp.bool_(True))
-    return lax.cond(always, _outer_products, _outer_products, A, B)
+        return lax.optimization_barrier(_outer_products(A, B))
+
+    def never(A: Matrix, B: Matrix) -> Matrix:
+        return jnp.zeros_like(_outer_products(A, B))
+
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), _outer_products, never, A, B)
 
 
 @jax.jit
 def _product(A: Matrix, B: Matrix) -> Matrix:
-    inner = columns(A)
     if lanes(A) == lanes(B) == 1:
         return jnp.matmul(A[..., 0], B[..., 0], precision=lax.Precision.HIGHEST)[..., None]
-    if 0 < inner <= _LONGEST_UNROLLED_SUM:
+    if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:
         return _own_kernel(A, B)
     A, B = jnp.moveaxis(A, -1, -3), jnp.moveaxis(B, -1, -3)
     return jnp.moveaxis(jnp.matmul(A, B, precision=lax.Precision.HIGHEST), -3, -1)
@@ -110,33 +116,6 @@ def _product(A: Matrix, B: Matrix) -> Matrix:
 def mul(*factors: Matrix) -> Matrix:
     """The matrix product, at full precision on every device."""
     return functools.reduce(_product, factors)
-
-
-def row_sums(X: Matrix) -> Matrix:
-    return jnp.sum(X, axis=-2, keepdims=True)
-
-
-def total(X: Matrix) -> Number:
-    """The sum of each matrix's entries."""
-    return jnp.sum(X, axis=(-3, -2), keepdims=True)
-
-
-def diagonal(X: Matrix) -> Matrix:
-    """The diagonal, as a column."""
-    return row_sums(jnp.where(constant(np.eye(rows(X), dtype=bool), X), X, 0))
-
-
-def squared_norm(X: Matrix) -> Number:
-    return total((X * jnp.conj(X)).real)
-
-
-def norm(X: Matrix) -> Number:
-    """The Frobenius norm."""
-    return jnp.sqrt(squared_norm(X))
-
-
-def every(X: Bool[Array, "... rows columns lanes"]) -> Flag:
-    return jnp.all(X, axis=(-3, -2), keepdims=True)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

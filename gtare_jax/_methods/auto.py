@@ -3,22 +3,27 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._certificate import certify
-from .._equation import linearize
+from .._equation import Point, linearize, linearize_at_zero
 from .._kernels.loops import choose, iterate
-from .._kernels.matrix import Flag, Matrix, Number, epsilon, every, fill, norm, t
+from .._kernels.matrix import Flag, Matrix, Number, epsilon, fill, t
+from .._kernels.norms import every
 from .._status import Status
 from .continuation import continue_to_real
 from .freeze import frozen_step
-from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
-from .newton import quick_newton, refine
+from .method import Method, Outcome, Stage, Task, blame_step_limit
+from .newton import inexact_step, refine, residual_goal
 from .rotation import onto_axes, turn_back
 
 # Newton's method takes over at this relative residual, or less if frozen steps are slow.
 _HANDOVER = 0.25
 # Frozen steps that have not got there by now are creeping along the edge of stability.
 _FROZEN_STEPS = 12
+# Quadratic convergence needs five steps or so. A game that needs twice that is holding up its
+# neighbours, and goes to the next stage.
+_NEWTON_STEPS = 10
 # With noise, a frozen step is only an approximation and needs few digits.
 _ROUGH_DOUBLING = 1e-2
 # Enough to tell a pole from the axis at 1e-5 of the largest. An unsolvable game uses them all.
@@ -26,43 +31,54 @@ _QUICK_DOUBLINGS = 22
 
 
 class _Approach(NamedTuple):
-    progress: Progress
-    rate: Number  # by which the last frozen step shrank G(P)
+    point: Point
+    steps: Number
+    freezing: Flag  # whether its next step is a frozen one
+    last_step: Number  # the count at which it is given up
 
 
 def _quick(task: Task) -> Outcome:
     """Frozen steps, then Newton steps, in working precision."""
-    eq = task.eq
+    eq, goal = task.eq, residual_goal(task)
     noisy = eq.C is not None
     # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
     precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
 
-    def freeze(progress: Progress, active: Flag) -> Progress:
-        P = frozen_step(eq, progress.point, active, precision, _QUICK_DOUBLINGS)
-        return Progress(linearize(eq, P), progress.steps + 1)
+    def running(now: _Approach) -> Flag:
+        unfinished = now.freezing | (now.point.residual > goal)
+        return task.active & unfinished & (now.steps < jnp.minimum(now.last_step, task.max_steps))
 
-    def far(approach: _Approach) -> Flag:
-        (point, steps), rate = approach
+    def step(now: _Approach) -> _Approach:
+        # The games that are ready for Newton's method wait until all are.
+        freezing = running(now) & now.freezing
+        moving = jnp.where(jnp.any(freezing), freezing, running(now))
+        P = lax.cond(
+            jnp.any(freezing),
+            lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
+            lambda: inexact_step(now.point, moving, goal),
+        )
+        point = linearize(eq, jnp.where(moving, P, now.point.P), now.point)
+        steps = now.steps + moving.astype(jnp.int32)
+        rate = (point.residual * point.size) / (now.point.residual * now.point.size)
         # Slow steps mean noise near the edge of stability, where Newton's basin is small.
-        distant = point.residual > _HANDOVER * jnp.maximum(1 - rate, 0) ** 2
-        return task.active & distant & (steps < task.max_steps)
+        far = noisy & (point.residual > _HANDOVER * jnp.maximum(1 - rate, 0) ** 2)
+        stuck = moving & ~(rate < 1)
+        return _Approach(
+            point,
+            steps,
+            freezing & far & (steps < _FROZEN_STEPS),
+            jnp.where(freezing, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
+        )
 
-    def come_closer(approach: _Approach) -> _Approach:
-        new = freeze(approach.progress, far(approach))
-        return _Approach(new, norm(new.point.G) / norm(approach.progress.point.G))
-
-    P = jnp.zeros_like(eq.A)
-    if task.P is not None:
-        P = jnp.where(every(jnp.isfinite(task.P)), task.P, P)
-    progress = Progress(linearize(eq, P), task.steps)
-    if noisy:
-        first = _Approach(progress, fill(P, 0))
-        progress = iterate(come_closer, first, far, _FROZEN_STEPS).progress
+    if task.P is None:
+        start = linearize_at_zero(eq)
     else:
-        progress = freeze(progress, task.active)
-    point, steps = quick_newton(task, progress)
-    status = certify(eq, point, task.tolerance, task.active, accurate=False)
-    return Outcome.at(point, steps, status)
+        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0))
+    far = (start.residual > _HANDOVER) | (not noisy)
+    first = _Approach(start, task.steps, far, task.steps + _NEWTON_STEPS)
+    end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, _Approach._fields)
+    status = certify(eq, end.point, task.tolerance, task.active, accurate=False)
+    return Outcome.at(end.point, end.steps, status)
 
 
 class _Attempt(NamedTuple):

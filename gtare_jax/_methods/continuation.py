@@ -21,7 +21,8 @@ import jax.numpy as jnp
 from .._certificate import first_failure
 from .._equation import Equation, linearize
 from .._kernels.loops import iterate
-from .._kernels.matrix import Flag, Matrix, Number, epsilon, fill, identity, norm, squared_norm
+from .._kernels.matrix import Flag, Matrix, Number, epsilon, fill, identity
+from .._kernels.norms import norm, squared_norm
 from .._status import Status
 from .freeze import frozen_step
 
@@ -97,7 +98,9 @@ def continue_to_real(
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
         base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
-        P = frozen_step(damped, linearize(damped, base), running(path), eps, doublings)
+        P = frozen_step(
+            damped, linearize(damped, base, pivot=True), running(path), eps, doublings, pivot=True
+        )
         size = norm(P) + floor + eps**0.5
         moved = norm(P - path.P) / size
         found = jnp.isfinite(moved) & jnp.isfinite(size)

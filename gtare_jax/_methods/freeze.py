@@ -8,7 +8,7 @@ from .._kernels.matrix import Flag, Matrix, mul, t
 
 
 def frozen_step(
-    eq: Equation, point: Point, active: Flag, tolerance: float, doublings: int
+    eq: Equation, point: Point, active: Flag, tolerance: float, doublings: int, *, pivot: bool
 ) -> Matrix:
     """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 
@@ -16,5 +16,7 @@ def frozen_step(
     steps converge at the rate of the noise's spectral radius.
     """
     authority = mul(eq.B, point.R_inverse, t(eq.B))
-    Z, converged = solve_riccati(point.L.A, authority, point.G, active, tolerance, doublings)
+    Z, converged = solve_riccati(
+        point.L.A, authority, point.G, active, tolerance, doublings, pivot=pivot
+    )
     return jnp.where(converged, point.P + Z, jnp.nan)

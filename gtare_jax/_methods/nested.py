@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from .._certificate import certify, first_failure
 from .._equation import Equation, Point, linearize, signs_hold
 from .._kernels.loops import iterate
-from .._kernels.matrix import Flag, Matrix, Number, fill, norm
+from .._kernels.matrix import Flag, Matrix, Number, fill
+from .._kernels.norms import norm
 from .._status import Status
 from .continuation import continue_to_real
 from .method import Method, Outcome, Stage, Task, blame_step_limit

@@ -8,14 +8,13 @@ from .._certificate import certify
 from .._equation import Point, linearize
 from .._kernels import lyapunov
 from .._kernels.loops import choose, iterate
-from .._kernels.matrix import Flag, Number, epsilon, fill, norm
+from .._kernels.matrix import Flag, Matrix, Number, epsilon, fill, rows
 from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 
 # A relative residual this far under rtol leaves room for a moderate condition number.
-_RESIDUAL_MARGIN = 30
-# Quadratic convergence needs five steps or so. A game that needs twice that, or this many
-# Krylov applications for one step, is holding up its neighbours and goes to the next stage.
-_QUICK_STEPS, _QUICK_KRYLOV = 10, 40
+_RESIDUAL_MARGIN = 20
+# An inexact step that needs more Krylov iterations is holding up its neighbours.
+_QUICK_KRYLOV = 20
 # The first steps from a rough start may grow. After this many that did not shrink, the
 # iteration is lost or at the level of rounding.
 _SETBACKS = 4
@@ -23,27 +22,21 @@ _SETBACKS = 4
 _ROUGHEST = 0.1
 
 
-def quick_newton(task: Task, progress: Progress) -> Progress:
-    """Inexact steps in working precision, while the residual is too large and falling."""
-    goal = max(task.tolerance.rtol / _RESIDUAL_MARGIN, 2 * epsilon(progress.point.P))
+def residual_goal(task: Task) -> float:
+    """The relative residual at which inexact steps stop."""
+    return max(
+        task.tolerance.rtol / _RESIDUAL_MARGIN / rows(task.eq.A) ** 0.5, 10 * epsilon(task.eq.A)
+    )
 
-    def running(state: tuple[Progress, Flag]) -> Flag:
-        (point, steps), falling = state
-        return task.active & falling & (point.residual > goal) & (steps < task.max_steps)
 
-    def step(state: tuple[Progress, Flag]) -> tuple[Progress, Flag]:
-        (point, steps), _ = state
-        # The step leaves a residual of about residual^2, or need only reach the goal.
-        precision = jnp.minimum(
-            jnp.maximum(_ROUGHEST * point.residual, goal / point.residual / 2), _ROUGHEST
-        )
-        G = jnp.where(running(state), point.G, 0)
-        Z = lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV)
-        new = linearize(task.eq, point.P + Z)
-        falling = norm(new.G) < norm(point.G)
-        return Progress(choose(falling, new, point), steps + 1), falling
-
-    return iterate(step, (progress, task.active), running, _QUICK_STEPS)[0]
+def inexact_step(point: Point, active: Flag, goal: float) -> Matrix:
+    """The P after a Newton step that is solved no more accurately than it deserves."""
+    # The step leaves a residual of about residual^2, or need only reach the goal.
+    precision = jnp.minimum(
+        jnp.maximum(_ROUGHEST * point.residual, goal / point.residual / 2), _ROUGHEST
+    )
+    G = jnp.where(active, point.G, 0)
+    return point.P + lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV, pivot=False)
 
 
 class _State(NamedTuple):

@@ -1,11 +1,10 @@
 """A cheap guess at whether a noise-free game has a solution P >= 0. It certifies nothing."""
 
-import jax.numpy as jnp
-
 from .._certificate import first_failure
-from .._equation import linearize
+from .._equation import linearize_at_zero
 from .._kernels.elimination import is_positive_definite
-from .._kernels.matrix import epsilon, identity, norm
+from .._kernels.matrix import epsilon, identity
+from .._kernels.norms import norm
 from .._status import Status
 from .freeze import frozen_step
 from .method import Method, Outcome, Stage, Task
@@ -15,9 +14,9 @@ _DOUBLINGS = 20
 
 
 def _run(task: Task) -> Outcome:
-    start = linearize(task.eq, jnp.zeros_like(task.eq.A))
+    start = linearize_at_zero(task.eq)
     half_digits = epsilon(start.P) ** 0.5
-    P = frozen_step(task.eq, start, task.active, half_digits, _DOUBLINGS)
+    P = frozen_step(task.eq, start, task.active, half_digits, _DOUBLINGS, pivot=False)
     semidefinite = is_positive_definite(P + half_digits * (1 + norm(P)) * identity(P))
     status = first_failure((semidefinite, Status.NO_SOLUTION_FOUND))
     return Outcome.at(start._replace(P=P), task.steps + 1, status)

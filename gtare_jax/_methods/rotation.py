@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._certificate import Rotation
 from .._equation import rotate
-from .._kernels.elimination import eigenvectors
+from .._kernels.lapack import eigenvectors
 from .._kernels.loops import where_needed
 from .._kernels.matrix import Flag, Matrix, identity, mul, symmetric, t
 from .method import Outcome, Task

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .. import _batching, _pipeline, _scaling
 from .._game import to_equation
-from .._kernels.elimination import eigenvectors
+from .._kernels.lapack import eigenvectors
 from .._methods.probe import Probe
 from .._solution import Solution
 from ._plant import BLOCKS, Plant, blocks_of, product
