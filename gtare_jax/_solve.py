@@ -76,7 +76,7 @@ def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = Tr
     a game needs them.
     """
     solution, result, pending = _first_stage(game, P0, method=method, signs=signs)
-    if len(method._stages()) > 1 and (isinstance(pending, Tracer) or pending):
+    if (isinstance(pending, Tracer) or pending) and len(method._stages()) > 1:
         return _later_stages(game, result, method=method, signs=signs)
     return solution
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._certificate import certify
@@ -32,9 +33,7 @@ def residual_goal(task: Task) -> float:
 def inexact_step(point: Point, active: Flag, goal: float) -> Matrix:
     """The P after a Newton step that is solved no more accurately than it deserves."""
     # The step leaves a residual of about residual^2, or need only reach the goal.
-    precision = jnp.minimum(
-        jnp.maximum(_ROUGHEST * point.residual, goal / point.residual / 2), _ROUGHEST
-    )
+    precision = jnp.minimum(jnp.maximum(point.residual, goal / point.residual / 2), _ROUGHEST)
     G = jnp.where(active, point.G, 0)
     return point.P + lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV, pivot=False)
 
@@ -44,6 +43,7 @@ class _State(NamedTuple):
     steps: Number
     change: Number  # the last step against P
     setbacks: Number
+    begun: Flag
 
 
 def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
@@ -58,25 +58,31 @@ def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
     def running(state: _State) -> Flag:
         hopeful = (state.setbacks < _SETBACKS) & jnp.isfinite(state.point.residual)
         unfinished = (state.change > tolerance.rtol / 4) & (state.steps < task.max_steps)
-        return task.active & hopeful & unfinished
+        return task.active & (hopeful & unfinished | ~state.begun)
 
     def step(state: _State) -> _State:
-        point = state.point
+        point, counted = state.point, state.begun.astype(jnp.int32)
         G = jnp.where(running(state), point.G, 0)
         Z, _ = lyapunov.solve(point.L, G, fill(G, epsilon(G) ** 0.5))
         new = linearize(eq, point.P + Z, accurate=True)
         change = tolerance.relative(Z, point._replace(P=jnp.abs(point.P) + floor))
+        change = jnp.where(state.begun, change, jnp.inf)
         return _State(
             point=choose(jnp.isfinite(new.residual), new, point),
-            steps=state.steps + 1,
+            steps=state.steps + counted,
             change=jnp.where(jnp.isfinite(new.residual), change, jnp.nan),
-            setbacks=state.setbacks + (change >= state.change).astype(jnp.int32),
+            setbacks=state.setbacks + jnp.where(change >= state.change, counted, 0),
+            begun=jnp.ones_like(state.begun),
         )
 
-    start = linearize(eq, task.P, accurate=True)
-    first = _State(start, task.steps, fill(task.P, jnp.inf), jnp.zeros_like(task.steps))
+    # The accurate residual is slow to compile. So the loop holds its only call, and begins with
+    # a step of zero from a blank point.
+    blank = jax.tree.map(jnp.zeros_like, linearize(eq, task.P, accurate=True))
+    blank = blank._replace(P=task.P, residual=fill(task.P, jnp.nan))
+    setbacks, begun = jnp.zeros_like(task.steps), fill(task.P, False, bool)
+    first = _State(blank, task.steps, fill(task.P, jnp.inf), setbacks, begun)
     # Towards a nearly double root each step gains one bit.
-    end = iterate(step, first, running, jnp.finfo(task.P.dtype).nmant)
+    end = iterate(step, first, running, jnp.finfo(task.P.dtype).nmant + 1)
     return Progress(end.point, end.steps)
 
 
