@@ -133,9 +133,8 @@ def _examine(
     eye = jnp.broadcast_to(identity(unit), unit.shape)
     precision = fill(w, _ROUGH / rows(w) ** 0.5)
     right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
-    (X, Z), (_, Z_error) = lax.map(
-        lambda M: lyapunov.solve(L, M, precision, pivot=accurate), right_sides
-    )
+    solve = lyapunov.solve if accurate else lyapunov.solve_quickly
+    (X, Z), (_, Z_error) = lax.map(lambda M: solve(L, M, precision), right_sides)
     stable = lyapunov.proves_stability(L, X)
     X, Z = X / unit, Z / unit
 

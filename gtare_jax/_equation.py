@@ -179,9 +179,8 @@ def linearize_at_zero(eq: Equation) -> Point:
     """`linearize` at P = 0, where most terms vanish."""
     P, R_inverse = jnp.zeros_like(eq.A), inverse(eq.R, pivot=False)
     if eq.S is None:
-        return _point(
-            P, jnp.zeros_like(t(eq.B)), eq.R, R_inverse, Lyapunov(eq.A, eq.C), eq.Q, [eq.Q]
-        )
+        K, L = jnp.zeros_like(t(eq.B)), Lyapunov(eq.A, eq.C)
+        return _point(P, K, eq.R, R_inverse, L, eq.Q, [eq.Q])
     K = -mul(R_inverse, eq.S)
     terms = [eq.Q, _effort(eq, K, _PLAIN)]
     return _point(P, K, eq.R, R_inverse, closed_loop(eq, K), running_cost(eq, K), terms)

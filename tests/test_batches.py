@@ -34,9 +34,10 @@ def test_leading_axes_broadcast_and_agree_with_nested_vmap():
     np.testing.assert_allclose(mapped(a, q), expected, rtol=1e-12)
 
 
-def test_a_failed_game_changes_no_other():
+@pytest.mark.parametrize("n", [8, 15], ids=["in lanes", "in front"])
+def test_a_failed_game_changes_no_other(n):
     # More games than one chunk holds, and not a multiple of it.
-    blocks = draw(8, 2, 75)
+    blocks = draw(n, 2, 75)
     healthy = quiet(gt.Game(**blocks))
     blocks["B1"][3] *= 30
     blocks["A"][40, 0, 0] = np.nan

@@ -58,3 +58,12 @@ def test_refusals(change, error, words):
 
 def test_without_throwing():
     assert np.isnan(gt.solve_continuous_are(1, 1, 1, 0, throw=False))
+
+
+def test_a_weight_that_needs_pivoting():
+    # A batch is first tried without pivoting, and this weight's first entry is zero.
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal((2, 9, 9)) / 3 - 3 * np.eye(9)
+    b, q, r = rng.standard_normal((9, 3)) / 3, np.eye(9), np.eye(3)[::-1]
+    expected = [scipy.linalg.solve_continuous_are(A, b, q, r) for A in a]
+    np.testing.assert_allclose(gt.solve_continuous_are(a, b, q, r), expected, atol=1e-13)

@@ -143,3 +143,18 @@ def test_importing_changes_no_setting():
     )
     result = run_python("-c", code)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("channels", [0, 2])
+def test_large_games_need_no_fallback(channels):
+    # Wide enough for elimination by blocks. The fallback would find P too, in dozens of steps.
+    rng, n = np.random.default_rng(0), 67
+    A, B, C = (rng.standard_normal(shape) / n**0.5 for shape in [(n, n), (n, n), (2, n, n)])
+    blocks = {"A": A - np.diag(np.geomspace(0.1, 100, n)), "B2": B, "Q": B @ B.T, "R22": np.eye(n)}
+    blocks |= {"C": 0.3 * C, "D2": 0.1 * C.mT} if channels else {}
+    solution = gt.solve(gt.Game(**blocks))
+    assert solution.steps <= (7 if channels else 2)
+    G, K, _ = oracles.riccati(blocks, np.asarray(solution.P))
+    assert np.linalg.norm(G) < 1e-12 * np.linalg.norm(blocks["Q"])
+    assert np.linalg.eigvalsh(solution.P).min() > 0
+    np.testing.assert_allclose(solution.K2, K, atol=1e-12)

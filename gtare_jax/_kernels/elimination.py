@@ -60,16 +60,16 @@ def _without_cross(M: Matrix, k: Array, size: int) -> Matrix:
 def _gauss_jordan(M: Matrix) -> Matrix:
     """M^-1. Step k clears the cross through pivot k, and subtracts column / pivot * row."""
 
-    def prepare(M: Matrix, k: Array | int) -> tuple[Matrix, Matrix, Matrix]:
-        pivot, column, row = _cross(M, k, 1)
-        return M, column, row / pivot
-
     def eliminate(k: Array, state: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix, Matrix]:
         # The column and row come from the step before, so that M can be updated in place.
         M, column, row = state
-        return prepare(_without_cross(M, k, 1) - column * row, k + 1)
+        M = _without_cross(M, k, 1) - column * row
+        pivot, column, row = _cross(M, k + 1, 1)
+        return M, column, row / pivot
 
-    return lax.fori_loop(0, rows(M), eliminate, prepare(M, 0))[0]
+    # Step -1 only fetches the first cross. All calls then share their compiled kernels.
+    nothing = jnp.zeros_like(M[..., :1, :]), jnp.zeros_like(M[..., :1, :, :])
+    return lax.fori_loop(-1, rows(M), eliminate, (M, *nothing))[0]
 
 
 def _block_gauss_jordan(M: Matrix) -> Matrix:

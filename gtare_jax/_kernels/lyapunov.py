@@ -4,7 +4,6 @@ The r noise channels are held as one tall matrix, whose row `i * r + l` is row i
 as n rows, the same entries are [C_1 ... C_r]. A sum over channels is then two plain products.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,7 +32,7 @@ from .matrix import (
 )
 from .norms import norm, squared_norm
 
-# LU on the n(n+1)/2 unknowns costs O(n^6), and beats the iteration only up to this n.
+# LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
 LARGEST_DENSE = 4
 # As a preconditioner, Smith's series may leave out this share of the drift's inverse. That is
 # a bound for the slowest mode: a typical one is far more accurate.
@@ -148,7 +147,7 @@ def _levels_to_precondition(E: Matrix, active: Flag) -> Number:
     ).level
 
 
-def approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
+def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
     """One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
 
     With a shift s, T = sqrt(2s) (s - A)^-1 and X = T'YT, the equation has the same residual as
@@ -157,7 +156,7 @@ def approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot:
 
     Without noise that is Smith's series. With noise the series preconditions at most `limit`
     iterations of BiCGStab, each O(r n^3) in time and O(r n^2) in memory. A problem whose M is
-    zero takes none.
+    zero takes none. With `pivot`, the smallest are solved directly.
     """
     n = rows(M)
     if L.C is not None and pivot and n <= LARGEST_DENSE:
@@ -184,6 +183,16 @@ def approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot:
     return symmetric(X) if L.symmetric else X
 
 
+# A problem that needs more Krylov iterations is holding up its neighbours.
+_QUICK_LIMIT = 20
+
+
+def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
+    """Like `solve`, in one short attempt without pivoting."""
+    X = _approximate(L, M, tolerance, _QUICK_LIMIT, pivot=False)
+    return X, ratio(norm(L(X) + M), norm(M))
+
+
 class _Refinement(NamedTuple):
     X: Matrix
     residual: Matrix
@@ -198,10 +207,8 @@ _ROUNDS = 6
 _PATIENT_LIMIT = 200
 
 
-@functools.partial(jax.jit, static_argnames="pivot")
-def solve(
-    L: Lyapunov, M: Matrix, tolerance: Number, *, pivot: bool = True
-) -> tuple[Matrix, Number]:
+@jax.jit
+def solve(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
     """X with L(X) + M = 0, and its true residual relative to M.
 
     The solution is refined until that is below `tolerance` or stops falling.
@@ -214,7 +221,7 @@ def solve(
     def refine(state: _Refinement) -> _Refinement:
         remaining = jnp.clip(tolerance / state.error, epsilon(M), 0.1)
         residual = jnp.where(running(state), state.residual, 0)
-        X = state.X + approximate(L, residual, remaining, _PATIENT_LIMIT, pivot=pivot)
+        X = state.X + _approximate(L, residual, remaining, _PATIENT_LIMIT, pivot=True)
         residual = L(X) + M
         error = ratio(norm(residual), scale)
         return _Refinement(X, residual, error, error < state.error / 2)

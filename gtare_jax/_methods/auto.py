@@ -76,7 +76,8 @@ def _quick(task: Task) -> Outcome:
         start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0))
     far = (start.residual > _HANDOVER) | (not noisy)
     first = _Approach(start, task.steps, far, task.steps + _NEWTON_STEPS)
-    end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, _Approach._fields)
+    # A game that does not move keeps its P, and with it the rest.
+    end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)
     status = certify(eq, end.point, task.tolerance, task.active, accurate=False)
     return Outcome.at(end.point, end.steps, status)
 

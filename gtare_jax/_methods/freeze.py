@@ -13,7 +13,7 @@ def frozen_step(
     """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 
     It needs no stabilizing start. Without noise one step is the solution. With noise, repeated
-    steps converge at the rate of the noise's spectral radius.
+    steps converge at the rate of the noise's spectral radius. `pivot` is for the inverses.
     """
     authority = mul(eq.B, point.R_inverse, t(eq.B))
     Z, converged = solve_riccati(

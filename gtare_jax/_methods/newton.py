@@ -14,8 +14,8 @@ from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 
 # A relative residual this far under rtol leaves room for a moderate condition number.
 _RESIDUAL_MARGIN = 20
-# An inexact step that needs more Krylov iterations is holding up its neighbours.
-_QUICK_KRYLOV = 20
+# A residual within this many roundings is not worth another step.
+_ROUNDINGS = 10
 # The first steps from a rough start may grow. After this many that did not shrink, the
 # iteration is lost or at the level of rounding.
 _SETBACKS = 4
@@ -25,9 +25,9 @@ _ROUGHEST = 0.1
 
 def residual_goal(task: Task) -> float:
     """The relative residual at which inexact steps stop."""
-    return max(
-        task.tolerance.rtol / _RESIDUAL_MARGIN / rows(task.eq.A) ** 0.5, 10 * epsilon(task.eq.A)
-    )
+    # The certificate holds the residual against one eigenvalue, and its size sums over n.
+    goal = task.tolerance.rtol / _RESIDUAL_MARGIN / rows(task.eq.A) ** 0.5
+    return max(goal, _ROUNDINGS * epsilon(task.eq.A))
 
 
 def inexact_step(point: Point, active: Flag, goal: float) -> Matrix:
@@ -35,7 +35,7 @@ def inexact_step(point: Point, active: Flag, goal: float) -> Matrix:
     # The step leaves a residual of about residual^2, or need only reach the goal.
     precision = jnp.minimum(jnp.maximum(point.residual, goal / point.residual / 2), _ROUGHEST)
     G = jnp.where(active, point.G, 0)
-    return point.P + lyapunov.approximate(point.L, G, precision, _QUICK_KRYLOV, pivot=False)
+    return point.P + lyapunov.solve_quickly(point.L, G, precision)[0]
 
 
 class _State(NamedTuple):
