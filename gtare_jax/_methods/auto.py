@@ -55,7 +55,7 @@ def _quick(task: Task) -> Outcome:
         P = lax.cond(
             jnp.any(freezing),
             lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
-            lambda: inexact_step(now.point, moving, goal),
+            lambda: inexact_step(task, now.point, moving),
         )
         point = linearize(eq, jnp.where(moving, P, now.point.P), now.point)
         steps = now.steps + moving.astype(jnp.int32)

@@ -14,6 +14,9 @@ from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 
 # A relative residual this far under rtol leaves room for a moderate condition number.
 _RESIDUAL_MARGIN = 20
+# The last step aims this far under rtol, since its final digits cost little. With the default
+# rtol that is the level of rounding.
+_LAST_MARGIN = 1000
 # A residual within this many roundings is not worth another step.
 _ROUNDINGS = 10
 # The first steps from a rough start may grow. After this many that did not shrink, the
@@ -30,10 +33,11 @@ def residual_goal(task: Task) -> float:
     return max(goal, _ROUNDINGS * epsilon(task.eq.A))
 
 
-def inexact_step(point: Point, active: Flag, goal: float) -> Matrix:
+def inexact_step(task: Task, point: Point, active: Flag) -> Matrix:
     """The P after a Newton step that is solved no more accurately than it deserves."""
-    # The step leaves a residual of about residual^2, or need only reach the goal.
-    precision = jnp.minimum(jnp.maximum(point.residual, goal / point.residual / 2), _ROUGHEST)
+    # The step leaves a residual of about residual^2, or is the last.
+    last = min(residual_goal(task) / 2, max(task.tolerance.rtol / _LAST_MARGIN, epsilon(point.P)))
+    precision = jnp.minimum(jnp.maximum(point.residual, last / point.residual), _ROUGHEST)
     G = jnp.where(active, point.G, 0)
     return point.P + lyapunov.solve_quickly(point.L, G, precision)[0]
 
