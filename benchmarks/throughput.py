@@ -130,10 +130,10 @@ def against_numpy(_: Path) -> str:
     )
 
 
-# Matrix products of order n in a noise-free solve with m1 + m2 = n, at four doublings: 5 to
-# evaluate the equation, twice; 7 to set up; 8 a doubling; 3 for the certificate. Each of the 7
-# inverses counts as one more, and the Cholesky tests as a half together.
-PRODUCTS = 2 * 5 + 7 + 8 * 4 + 3 + 7 + 0.5
+# Matrix products of order n in a noise-free solve with m1 + m2 = n, at four doublings: 7 to
+# set up; 8 a doubling; 6 to evaluate the equation; 3 for the certificate. Each of the 7 inverses
+# counts as one more, and the Cholesky tests as a half together.
+PRODUCTS = 7 + 8 * 4 + 6 + 3 + 7 + 0.5
 
 
 def share_of_peak(_: Path) -> str:
