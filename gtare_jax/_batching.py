@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from ._kernels.matrix import on_cpu
+from ._kernels.matrix import NEWER_JAX, on_cpu
 from ._sharding import on_each_device
 
 Result = TypeVar("Result")
@@ -29,11 +29,12 @@ class Layout(NamedTuple):
 
 # Beyond this n, the library's product of one pair is faster than a product across lanes.
 _LARGEST_IN_LANES = 8
-# Entries of one stack in a CPU chunk. That outweighs the cost of each call, and more would
-# keep too many problems waiting for the slowest.
-_CPU_ENTRIES = 2**14
-# Across lanes one core does best, on chunks that stay in its cache.
-_CPU_LANE_ENTRIES, _MOST_LANES = 2048, 128
+# Entries of one stack in a CPU chunk: enough to outweigh the cost of each call, and no more, as
+# all its problems wait for the slowest. Newer JAX wakes other threads for a call, which costs more.
+_CPU_ENTRIES = 2**16 if NEWER_JAX else 2**14
+# Across lanes one core does best, on chunks that stay in its cache. Newer JAX compiles whole
+# loops of such work into one call, so its chunks can be smaller still.
+_CPU_LANE_ENTRIES, _MOST_LANES = 2048, 64 if NEWER_JAX else 128
 # Fewer lanes than this do not fill a vector register.
 _FEWEST_LANES = 8
 # Entries of one stack on an accelerator: enough to occupy it, within about a gigabyte in all.

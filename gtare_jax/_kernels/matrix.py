@@ -22,6 +22,8 @@ Matrix: TypeAlias = Inexact[Array, "... rows columns lanes"]
 Number: TypeAlias = Shaped[Array, "... 1 1 lanes"]
 Flag: TypeAlias = Bool[Array, "... 1 1 lanes"]
 
+# From this version on, XLA treats small operations on the CPU differently.
+NEWER_JAX = jax.__version_info__ >= (0, 12)
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
 _LONGEST_UNROLLED_SUM = 32
 
@@ -94,7 +96,7 @@ def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
     Fused into the next product, each entry would be computed again for every use. Older JAX
     drops an optimization barrier before it fuses, but never fuses through a conditional.
     """
-    if jax.__version_info__ >= (0, 12):
+    if NEWER_JAX:
         return lax.optimization_barrier(_outer_products(A, B))
 
     def never(A: Matrix, B: Matrix) -> Matrix:
