@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ._equation import Equation, Point, coupling, cross_weight, sensitivity, signs_hold
+from ._equation import Equation, Point, coupling, sensitivity, signs_hold
 from ._kernels import lyapunov
 from ._kernels.elimination import is_positive_definite
 from ._kernels.loops import where_needed
@@ -185,7 +185,7 @@ def certify(
         fill(point.P, Status.SUCCESS, jnp.int32),
     )
     # G(P) is blind to a small error in K, which an inverse without pivoting may have left.
-    gain_error = norm(cross_weight(eq, point.P) + mul(point.R, point.K))
+    gain_error = norm(point.S + mul(point.R, point.K))
     gain_is_right = gain_error <= tolerance.error_allowed(accurate) * (
         norm(point.R) * norm(point.K)
     )

@@ -39,6 +39,7 @@ class Point(NamedTuple):
 
     P: Matrix
     K: Matrix  # K(P)
+    S: Matrix  # S(P)
     R: Matrix  # R(P)
     R_inverse: Matrix
     L: Lyapunov  # the closed loop, which is also the derivative of G
@@ -142,11 +143,10 @@ def sensitivity(eq: Equation, point: Point) -> Matrix:
     return residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
 
 
-def _point(
-    P: Matrix, K: Matrix, R: Matrix, R_inverse: Matrix, L: Lyapunov, G: Matrix, terms: list[Matrix]
-) -> Point:
+def _measure(G: Matrix, terms: list[Matrix]) -> tuple[Number, Number]:
+    """The size of the terms of G, and that of G relative to it."""
     size = norm(functools.reduce(operator.add, map(jnp.abs, terms)))
-    return Point(P, K, R, R_inverse, L, G, size, ratio(norm(G), size))
+    return size, ratio(norm(G), size)
 
 
 @functools.partial(jax.jit, static_argnames=("accurate", "pivot"))
@@ -172,15 +172,17 @@ def linearize(
     if accurate:
         K -= mul(R_inverse, S + mul(R, K))
     G = _accurate_residual_at(eq, P, K) if accurate else residual_at(eq, P, K)
-    return _point(P, K, R, R_inverse, closed_loop(eq, K), G, _terms(eq, P, K, _PLAIN))
+    sizes = _measure(G, _terms(eq, P, K, _PLAIN))
+    return Point(P, K, S, R, R_inverse, closed_loop(eq, K), G, *sizes)
 
 
 def linearize_at_zero(eq: Equation) -> Point:
     """`linearize` at P = 0, where most terms vanish."""
     P, R_inverse = jnp.zeros_like(eq.A), inverse(eq.R, pivot=False)
     if eq.S is None:
-        K, L = jnp.zeros_like(t(eq.B)), Lyapunov(eq.A, eq.C)
-        return _point(P, K, eq.R, R_inverse, L, eq.Q, [eq.Q])
+        zero, L = jnp.zeros_like(t(eq.B)), Lyapunov(eq.A, eq.C)
+        return Point(P, zero, zero, eq.R, R_inverse, L, eq.Q, *_measure(eq.Q, [eq.Q]))
     K = -mul(R_inverse, eq.S)
-    terms = [eq.Q, _effort(eq, K, _PLAIN)]
-    return _point(P, K, eq.R, R_inverse, closed_loop(eq, K), running_cost(eq, K), terms)
+    G = running_cost(eq, K)
+    sizes = _measure(G, [eq.Q, _effort(eq, K, _PLAIN)])
+    return Point(P, K, eq.S, eq.R, R_inverse, closed_loop(eq, K), G, *sizes)

@@ -1,12 +1,14 @@
 """The doubling algorithm of Chu, Fan and Lin for a noise-free Riccati equation."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .elimination import inverse
 from .loops import iterate
-from .matrix import Flag, Matrix, Number, identity, mul, rows, symmetric, t
+from .matrix import Flag, Matrix, Number, identity, lanes, mul, rows, symmetric, t
 from .norms import squared_norm, total
 
 # Norms overestimate eigenvalues, so the shift sits under the estimate. A factor of 1 would also
@@ -42,17 +44,15 @@ def _cayley(A: Matrix, G: Matrix, Q: Matrix, pivot: bool) -> tuple[Matrix, Matri
     )
 
 
-def _double(pencil: _Pencil, pivot: bool) -> _Pencil:
+def _double(pencil: _Pencil, running: Callable[[_Pencil], Flag], pivot: bool) -> _Pencil:
     E, G, H, _ = pencil
     W = inverse(identity(E) + mul(G, H), pivot=pivot)
     WE = mul(W, E)
     squared = mul(E, WE)
-    return _Pencil(
-        E=squared,
-        G=G + mul(E, mul(W, G), t(E)),
-        H=H + mul(t(E), mul(H, WE)),
-        remainder=squared_norm(squared),
-    )
+    new = _Pencil(squared, G, H + mul(t(E), mul(H, WE)), squared_norm(squared))
+    # Only a further step needs the new G. Across lanes, asking costs more than it saves.
+    needed = lanes(E) > 1 or jnp.any(running(new))
+    return new._replace(G=lax.cond(needed, lambda: G + mul(E, mul(W, G), t(E)), lambda: G))
 
 
 def solve_riccati(
@@ -64,13 +64,13 @@ def solve_riccati(
     loop, and the relative error of X is about |E|^2. An unstable mode that Q does not see
     keeps E from vanishing, as does a pole on the imaginary axis.
     """
+
+    def running(pencil: _Pencil) -> Flag:
+        return active & (pencil.remainder > tolerance)
+
     E, G, H = _cayley(A, G, Q, pivot)
     start = _Pencil(E, G, H, squared_norm(E))
     end = iterate(
-        lambda pencil: _double(pencil, pivot),
-        start,
-        lambda pencil: active & (pencil.remainder > tolerance),
-        limit,
-        scratch=("E", "G"),
+        lambda pencil: _double(pencil, running, pivot), start, running, limit, scratch=("E", "G")
     )
     return symmetric(end.H), end.remainder <= tolerance

@@ -5,11 +5,10 @@ import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .matrix import Flag, Matrix, Number, columns, constant, lanes, on_cpu, rows
+from .matrix import Flag, Matrix, Number, columns, lanes, on_cpu, regroup, rows
 
 # Written out, a sum is vectorized across lanes and joins the kernel around it. A longer one
 # gains less than it costs to compile.
@@ -55,7 +54,8 @@ def every(X: Bool[Array, "... rows columns lanes"]) -> Flag:
 
 def diagonal(X: Matrix) -> Matrix:
     """The diagonal, as a column."""
-    return row_sums(jnp.where(constant(np.eye(rows(X), dtype=bool), X), X, 0))
+    entries = regroup(X, rows(X) ** 2, 1)
+    return lax.slice_in_dim(entries, 0, None, rows(X) + 1, X.ndim - 3)
 
 
 def inner(X: Matrix, Y: Matrix) -> Number:
