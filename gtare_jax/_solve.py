@@ -108,7 +108,7 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
     mean square. It works under `jit`, `vmap`, `scan` and derivatives of any order.
 
     Args:
-        game: The game. The computation runs in its dtype.
+        game: The game. Its dtype is that of the results and of the certificate.
         method: `Auto()`, `Nested()` or `Newton()`.
         P0: A start, n x n, such as the solution of a nearby game. `Nested` ignores it.
         throw: Whether a failure raises. If not, a failed game has NaN results and zero

@@ -31,6 +31,7 @@ from .matrix import (
     t,
 )
 from .norms import norm, squared_norm
+from .rough import cast, rough_type
 
 # LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
 LARGEST_DENSE = 4
@@ -188,9 +189,14 @@ _QUICK_LIMIT = 20
 
 
 def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
-    """Like `solve`, in one short attempt without pivoting."""
-    X = _approximate(L, M, tolerance, _QUICK_LIMIT, pivot=False)
-    return X, ratio(norm(L(X) + M), norm(M))
+    """Like `solve`, in one short attempt without pivoting, which may give only six digits."""
+    size = norm(M)
+    dtype = M.dtype if L.C is None else rough_type(M)
+    reachable = jnp.maximum(tolerance, 2 * float(jnp.finfo(dtype).eps))
+    # At unit size, the squares of a tiny M do not underflow in the narrower type.
+    problem = cast((L, ratio(M, size), reachable), dtype)
+    X = size * cast(_approximate(*problem, _QUICK_LIMIT, pivot=False), M.dtype)
+    return X, ratio(norm(L(X) + M), size)
 
 
 class _Refinement(NamedTuple):
