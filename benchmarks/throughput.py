@@ -131,9 +131,9 @@ def against_numpy(_: Path) -> str:
 
 
 # Matrix products of order n in a noise-free solve with m1 + m2 = n, at four doublings: 7 to
-# set up; 8 a doubling; 6 to evaluate the equation; 3 for the certificate. Each of the 7 inverses
-# counts as one more, and the Cholesky tests as a half together.
-PRODUCTS = 7 + 8 * 4 + 6 + 3 + 7 + 0.5
+# set up; 8 a doubling, and 5 for the last; 6 to evaluate the equation; 2 for the certificate. Each
+# of the 7 inverses counts as one more, and the Cholesky tests as a half together.
+PRODUCTS = 7 + 8 * 3 + 5 + 6 + 2 + 7 + 0.5
 
 
 def share_of_peak(_: Path) -> str:
