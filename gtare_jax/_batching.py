@@ -34,7 +34,7 @@ _LARGEST_IN_LANES = 8
 _CPU_ENTRIES = 2**16 if NEWER_JAX else 2**14
 # Across lanes one core does best, on chunks that stay in its cache. Newer JAX compiles whole
 # loops of such work into one call, so its chunks can be smaller still. The largest matrices get
-# 40 lanes, as XLA does not vectorize their elimination over 32.
+# 40 lanes, as with 32 or fewer their elimination is much slower.
 _CPU_LANE_ENTRIES, _MOST_LANES = 2560, 64 if NEWER_JAX else 128
 # Fewer lanes than this do not fill a vector register.
 _FEWEST_LANES = 8

@@ -31,7 +31,7 @@ from .matrix import (
     t,
 )
 from .norms import norm, squared_norm
-from .rough import cast, rough_type
+from .rough import rough_type
 
 # LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
 LARGEST_DENSE = 4
@@ -194,8 +194,8 @@ def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Nu
     dtype = M.dtype if L.C is None else rough_type(M)
     reachable = jnp.maximum(tolerance, 2 * float(jnp.finfo(dtype).eps))
     # At unit size, the squares of a tiny M do not underflow in the narrower type.
-    problem = cast((L, ratio(M, size), reachable), dtype)
-    X = size * cast(_approximate(*problem, _QUICK_LIMIT, pivot=False), M.dtype)
+    rough_L, unit, aim = jax.tree.map(lambda X: X.astype(dtype), (L, ratio(M, size), reachable))
+    X = size * _approximate(rough_L, unit, aim, _QUICK_LIMIT, pivot=False).astype(M.dtype)
     return X, ratio(norm(L(X) + M), size)
 
 

@@ -4,16 +4,11 @@ It suits a correction whose residual is then evaluated in the working type. Iter
 reaches the same accuracy, and a problem too ill-conditioned for it fails its check.
 """
 
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 
 from .matrix import NEWER_JAX, Matrix, lanes, rows
 
-Tree = TypeVar("Tree")
-
-# Products of smaller matrices cost what their calls cost, in any type.
+# Smaller products gain too little to pay for the extra step that a stiff game then takes.
 _SMALLEST = 32
 
 
@@ -22,7 +17,3 @@ def rough_type(like: Matrix) -> jnp.dtype:
     # Older JAX spreads a float32 product across lanes over threads, and loses by it.
     pays = rows(like) >= _SMALLEST if lanes(like) == 1 else NEWER_JAX
     return jnp.dtype(jnp.float32) if pays else like.dtype
-
-
-def cast(tree: Tree, dtype: jnp.dtype) -> Tree:
-    return jax.tree.map(lambda X: X.astype(dtype), tree)
