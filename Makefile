@@ -25,7 +25,7 @@ accuracy: $(VENV)/.with-bench
 
 # Runs the notebooks and stores their outputs.
 notebooks: $(VENV)/.with-test
-	$(VENV)/bin/python -m tests.test_notebooks
+	$(VENV)/bin/python -m tests.project.test_notebooks
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -4,22 +4,26 @@ Names load on first use, so that `gtare --help` need not wait for JAX.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import examples, hinf, learn, plot
-    from ._analysis import cost, is_mean_square_stable, residual, solve_lyapunov
+    from ._analysis import (
+        NestedHistory,
+        Paths,
+        cost,
+        is_mean_square_stable,
+        nested_history,
+        residual,
+        second_moment,
+        simulate,
+        solve_lyapunov,
+    )
     from ._files import load, load_solution, save
     from ._game import Game
-    from ._history import NestedHistory, nested_history
-    from ._methods.auto import Auto
-    from ._methods.nested import Nested
-    from ._methods.newton import Newton
-    from ._scipy import solve_continuous_are
-    from ._simulation import Paths, second_moment, simulate
-    from ._solution import Solution, SolveError
-    from ._solve import solve
-    from ._status import Status
+    from ._solution import Solution, SolveError, Status
+    from ._solver import Auto, Nested, Newton, solve, solve_continuous_are
 
 __version__ = "0.1.0"
 
@@ -52,26 +56,28 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_analysis": ("cost", "is_mean_square_stable", "residual", "solve_lyapunov"),
-    "_files": ("load", "load_solution", "save"),
-    "_game": ("Game",),
-    "_history": ("NestedHistory", "nested_history"),
-    "_methods.auto": ("Auto",),
-    "_methods.nested": ("Nested",),
-    "_methods.newton": ("Newton",),
-    "_scipy": ("solve_continuous_are",),
-    "_simulation": ("Paths", "second_moment", "simulate"),
-    "_solution": ("Solution", "SolveError"),
-    "_solve": ("solve",),
-    "_status": ("Status",),
+    "_analysis": "NestedHistory Paths cost is_mean_square_stable nested_history residual "
+    "second_moment simulate solve_lyapunov",
+    "_files": "load load_solution save",
+    "_game": "Game",
+    "_solution": "Solution SolveError Status",
+    "_solver": "Auto Nested Newton solve solve_continuous_are",
 }
+
+# Users' pickles name these modules, which no longer exist. Each stands for the package itself.
+_FORMER_HOMES = (
+    "_history _methods _methods.auto _methods.nested _methods.newton _scipy "
+    "_simulation _solve _status"
+)
+sys.modules.update({f"{__name__}.{home}": sys.modules[__name__] for home in _FORMER_HOMES.split()})
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
-            if name in names:
-                return getattr(importlib.import_module(f".{home}", __name__), name)
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
+                return globals()[name]
         if name in __all__:
             return importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._game import Game
+from ._game.game import Game
 
 __all__ = ["paper", "paper_printed_solution"]
 

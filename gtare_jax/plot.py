@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array
 
-from ._history import NestedHistory
-from ._simulation import Paths
+from ._analysis.history import NestedHistory
+from ._analysis.simulation import Paths
 from .learn import Tuning
 
 if TYPE_CHECKING:

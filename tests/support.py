@@ -13,6 +13,7 @@ import gtare_jax as gt
 from .conftest import USER_ENVIRONMENT
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 CASES = ROOT.parent / "shared" / "cases"
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import examples
-from .._game import Game
-from .._solution import Solution
-from .._solve import solve
+from .._game.game import Game
+from .._solution.solution import Solution
+from .._solver.solve import solve
 from . import report
 
 _GAMES = 4096

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._solution import Solution
+from .._solution.solution import Solution
 
 # What fits 100 columns. Of a larger matrix, the corner of this size is shown.
 _LARGEST_SHOWN, _CORNER = 7, 4

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from .. import _files
 from .._files import json_file
-from .._solution import SolveError
-from .._solve import solve
+from .._solution.solution import SolveError
+from .._solver.solve import solve
 from . import report
 
 

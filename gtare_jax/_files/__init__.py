@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _blocks
-from .._game import BLOCKS, Game, blocks_of
-from .._solution import Solution
-from .._status import Status
-from .._warnings import warn
+from .._game.blocks import batch_shape, conform
+from .._game.game import BLOCKS, Game, blocks_of
+from .._runtime.warnings import warn
+from .._solution.solution import Solution
+from .._solution.status import Status
 from . import json_file, mat_file, names, npz_file
 from .limits import MAX_BYTES, check_entries
 
@@ -71,8 +71,8 @@ def _build_game(arrays: dict[str, np.ndarray], dtype: str | None) -> Game:
     for name in ("A", "Q"):
         if name not in arrays:
             raise ValueError(f"{name} is missing; found {', '.join(arrays) or 'no block'}.")
-    shaped, _ = _blocks.conform(arrays, BLOCKS)
-    games = math.prod(_blocks.batch_shape(shaped, BLOCKS))
+    shaped, _ = conform(arrays, BLOCKS)
+    games = math.prod(batch_shape(shaped, BLOCKS))
     check_entries(games * sum(math.prod(X.shape[-BLOCKS[k].rank :]) for k, X in shaped.items()))
     return Game(**{name: X.astype(dtype or X.dtype) for name, X in arrays.items()})
 
@@ -132,7 +132,7 @@ def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, An
         kind, fields = "solution", {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
     elif isinstance(item, Game):
         kind, fields = "game", blocks_of(item)
-        batch = _blocks.batch_shape(fields, BLOCKS)
+        batch = batch_shape(fields, BLOCKS)
         for name, X in fields.items():
             # As many channels as games would be ambiguous when it is read back.
             if BLOCKS[name].noise and X.ndim == 3 and batch[-1:] == X.shape[:1] != (1,):

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._game import BLOCKS, Game
+from .._game.game import BLOCKS, Game
 from . import mat_check, names
 from .limits import check_entries
 from .names import Header

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._game import BLOCKS
-from .._warnings import warn
+from .._game.game import BLOCKS
+from .._runtime.warnings import warn
 
 FORMAT_VERSION = 1
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import _batching, _pipeline, _scaling
-from .._game import to_equation
-from .._kernels.lapack import eigenvectors
-from .._methods.probe import Probe
-from .._solution import Solution
+from .._game.game import to_equation
+from .._game.scaling import balance
+from .._linalg.lapack import eigenvectors
+from .._runtime.batching import on_single_lanes
+from .._solution.solution import Solution
+from .._solver.methods.probe import Probe
+from .._solver.pipeline import begin
 from ._plant import BLOCKS, Plant, blocks_of, product
 
 # P is near a pole when it is this many times what it is at twice the level, and a gain is huge
@@ -38,7 +40,7 @@ def _size(X: Array) -> Array:
 def _principal_axes(M: Array, state: Array, size: Array, against: Array) -> Basis:
     """The axes of M, given in the balanced units `state`, where `size` is huge `against`."""
     wanted = jnp.isfinite(_size(M)) & (size > _HUGE * against)
-    U = _batching.on_single_lanes(eigenvectors, jnp.where(wanted, M, 0))
+    U = on_single_lanes(eigenvectors, jnp.where(wanted, M, 0))
     eye = jnp.broadcast_to(jnp.eye(U.shape[-1], dtype=U.dtype), U.shape)
     return Basis(jnp.where(wanted, state * U, eye), jnp.where(wanted, (U / state).mT, eye))
 
@@ -46,7 +48,7 @@ def _principal_axes(M: Array, state: Array, size: Array, against: Array) -> Basi
 def pole_axes(plant: Plant, gamma: Array) -> Basis:
     """The principal axes of a noise-free plant's P at `gamma` near a pole, else the identity."""
     eq, _ = to_equation(plant.game(jnp.stack([gamma, 2 * gamma])))
-    result = _pipeline.begin(Probe(), eq, None)
+    result = begin(Probe(), eq, None)
     state = result.scaling.state[0]
     near, far = (state * P * state.mT for P in result.P)
     return _principal_axes(near, state, _size(near), _size(far))
@@ -56,7 +58,7 @@ def gain_axes(plant: Plant, K: Array) -> Basis:
     """The principal axes of K'K if K is huge, else the identity. They are not differentiated."""
     plant, K = lax.stop_gradient((plant, K))
     assert plant.Bu is not None
-    state = _batching.on_single_lanes(_scaling.balance, to_equation(plant.game(1.0))[0]).state
+    state = on_single_lanes(balance, to_equation(plant.game(1.0))[0]).state
     K = K * state.mT
     feedback, drift = product(plant.Bu / state, K), plant.A / state * state.mT
     return _principal_axes(product(K.mT, K), state, _size(feedback), _size(drift))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._solve import solve
+from .._solver.solve import solve
 from ._plant import Plant, for_each_entry, inner, product
 from ._search import method_for
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
-from .._analysis import is_mean_square_stable
-from .._blocks import as_operand
-from .._compiling import jit_keeping
-from .._solution import Solution, raise_on_failure
-from .._solve import solve
-from .._status import Status
+from .._analysis.gains import is_mean_square_stable
+from .._game.arrays import as_operand
+from .._runtime.compiling import jit_keeping
+from .._solution.solution import Solution, raise_on_failure
+from .._solution.status import Status
+from .._solver.solve import solve
 from . import _axes, _search
 from ._gradient import level_gradient
 from ._plant import (

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _blocks
-from .._blocks import Block
-from .._game import Game
+from .._game.arrays import as_operand, require
+from .._game.blocks import Block, conform, refuse_ambiguous_noise
+from .._game.blocks import batch_shape as common_batch
+from .._game.game import Game
 
 BLOCKS = {
     "A": Block("n", "n"),
@@ -69,11 +70,11 @@ class Plant(eqx.Module):
         Du: Any = None,
     ) -> None:
         values = dict(zip(BLOCKS, (A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du), strict=True))
-        _blocks.require(values, "A", "Bw", "Cz")
+        require(values, "A", "Bw", "Cz")
         if Dzu is not None or Du is not None:
-            _blocks.require(values, "Bu")
-        arrays, _ = _blocks.conform(values, BLOCKS)
-        _blocks.refuse_ambiguous_noise(arrays, BLOCKS)
+            require(values, "Bu")
+        arrays, _ = conform(values, BLOCKS)
+        refuse_ambiguous_noise(arrays, BLOCKS)
         for name in BLOCKS:
             setattr(self, name, jnp.asarray(arrays[name]) if name in arrays else None)
 
@@ -104,7 +105,7 @@ class Plant(eqx.Module):
 
         `gamma` is positive. Its axes are batch axes.
         """
-        gamma = _blocks.as_operand("gamma", gamma)
+        gamma = as_operand("gamma", gamma)
         if isinstance(gamma, np.ndarray) and (gamma <= 0).any():
             raise ValueError(f"gamma must be positive; got {gamma.min()}.")
         gamma = jnp.asarray(gamma, self.A.dtype)[..., None, None]
@@ -155,7 +156,7 @@ def blocks_of(plant: Plant) -> dict[str, Array]:
 
 
 def batch_shape(plant: Plant) -> tuple[int, ...]:
-    return _blocks.batch_shape(blocks_of(plant), BLOCKS)
+    return common_batch(blocks_of(plant), BLOCKS)
 
 
 def broadcast(plant: Plant, batch: tuple[int, ...]) -> Plant:
@@ -178,9 +179,9 @@ def inner(first: Plant, second: Plant, batch_rank: int) -> Array:
 def with_gain(plant: Plant, K: Any) -> tuple[Plant, Array]:
     """The plant and a gain for its control, checked and broadcast to one batch."""
     blocks, shapes = blocks_of(plant), BLOCKS | {"K": Block("mu", "n")}
-    _blocks.require(blocks, "Bu")
-    blocks, _ = _blocks.conform(blocks | {"K": K}, shapes)
-    batch, K = _blocks.batch_shape(blocks, shapes), blocks["K"].astype(plant.A.dtype)
+    require(blocks, "Bu")
+    blocks, _ = conform(blocks | {"K": K}, shapes)
+    batch, K = common_batch(blocks, shapes), blocks["K"].astype(plant.A.dtype)
     return broadcast(plant, batch), jnp.broadcast_to(K, batch + K.shape[-2:])
 
 

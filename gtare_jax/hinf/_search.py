@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._methods.auto import Auto
-from .._methods.probe import Probe
-from .._solution import Solution
-from .._solve import solve, with_status
-from .._status import Status
+from .._solution.solution import Solution
+from .._solution.status import Status
+from .._solver.methods.auto import Auto
+from .._solver.methods.probe import Probe
+from .._solver.solve import solve, with_status
 from . import _axes
 from ._plant import Plant, batch_shape, for_each_entry
 from ._synthesis import attain

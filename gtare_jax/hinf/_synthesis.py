@@ -5,14 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._analysis import is_mean_square_stable
-from .._compiling import jit_keeping
-from .._game import Game
-from .._methods.auto import Auto
-from .._methods.method import Method
-from .._solution import Solution, raise_on_failure
-from .._solve import solve_quietly, with_status
-from .._status import Status, explain
+from .._analysis.gains import is_mean_square_stable
+from .._game.game import Game
+from .._runtime.compiling import jit_keeping
+from .._solution.solution import Solution, raise_on_failure
+from .._solution.status import Status, explain
+from .._solver.methods.auto import Auto
+from .._solver.methods.method import Method
+from .._solver.solve import solve_quietly, with_status
 from ._plant import Plant, blocks_of
 
 # The same causes as for a game, in the plant's own terms.

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
-from .._game import Game
-from .._solution import Solution, SolveError
-from .._solve import solve
+from .._game.game import Game
+from .._solution.solution import Solution, SolveError
+from .._solver.solve import solve
 
 if TYPE_CHECKING:
     import optax

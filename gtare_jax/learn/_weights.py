@@ -9,15 +9,15 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
-from .. import _blocks
-from .._blocks import Block
+from .._game.arrays import as_operand, require, warn_if_asymmetric
+from .._game.blocks import Block, conform
 
 
 def _square(matrix: Any) -> Array:
     values = {"matrix": matrix}
-    _blocks.require(values, "matrix")
-    M = _blocks.conform(values, {"matrix": Block("m", "m")})[0]["matrix"]
-    _blocks.warn_if_asymmetric("matrix", M)
+    require(values, "matrix")
+    M = conform(values, {"matrix": Block("m", "m")})[0]["matrix"]
+    warn_if_asymmetric("matrix", M)
     return jnp.asarray(M)
 
 
@@ -88,7 +88,7 @@ class Diagonal(eqx.Module):
     negative: Bool[Array, "*batch m"]
 
     def __init__(self, matrix: Any) -> None:
-        given = _blocks.as_operand("matrix", matrix)
+        given = as_operand("matrix", matrix)
         M = _square(jnp.diag(given) if given is not None and given.ndim == 1 else matrix)
         _check(jnp.isfinite(M).all() & (M * (1 - _eye(M)) == 0).all(), "is not finite and diagonal")
         entries = jnp.diagonal(M, axis1=-2, axis2=-1)

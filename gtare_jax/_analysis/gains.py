@@ -1,0 +1,53 @@
+"""Questions about a given pair of gains."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._game.arrays import as_operand
+from .._game.equation import Equation, closed_loop, running_cost
+from .._game.game import Game, to_equation
+from .._linalg.lyapunov import Lyapunov
+from .._runtime.batching import from_stacks, to_stacks
+from .._solver.derivatives import only_where
+from .lyapunov import solve_if_stable, stability
+
+
+def _loop_and_cost(eq: Equation, K: Array) -> tuple[Lyapunov, Array]:
+    eq, K = to_stacks((eq, K))
+    return from_stacks((closed_loop(eq, K), running_cost(eq, K)))
+
+
+@jax.jit
+def _cost(game: Game, K1: Array | None, K2: Array | None) -> Array:
+    eq, extras = to_equation(game, K1=K1, K2=K2)
+    stable, state = stability(*_loop_and_cost(eq, extras["K"]))
+    L, M = _loop_and_cost(*only_where(stable, (eq, extras["K"])))
+    return solve_if_stable(L, M, stable, state)
+
+
+def cost(game: Game, K1: Any = None, K2: Any = None) -> Float[Array, "*batch n n"]:
+    """The X with J = x'Xx under u1 = K1 x and u2 = K2 x.
+
+    It solves L_K(X) + Q + K'S + S'K + K'RK = 0. K1 is m1 x n and K2 is m2 x n; `None` is the
+    zero gain. Where the loop is not mean-square stable X is NaN, with zero derivatives.
+    """
+    return _cost(game, as_operand("K1", K1), as_operand("K2", K2))
+
+
+@jax.jit
+def _is_stable(game: Game, K1: Array | None, K2: Array | None) -> Array:
+    eq, extras = to_equation(game, K1=K1, K2=K2)
+    L, M = _loop_and_cost(eq, extras["K"])
+    return stability(L, jnp.zeros_like(M))[0][..., 0, 0]
+
+
+def is_mean_square_stable(game: Game, K1: Any = None, K2: Any = None) -> Bool[Array, "*batch"]:
+    """Whether E|x|^2 tends to zero under u1 = K1 x and u2 = K2 x. `None` is the zero gain.
+
+    True means that an X > 0 with L_K(X) < 0 was found, so a loop within rounding of the edge
+    counts as unstable.
+    """
+    return _is_stable(game, as_operand("K1", K1), as_operand("K2", K2))

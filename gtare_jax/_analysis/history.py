@@ -1,0 +1,80 @@
+"""The iterates of the nested scheme, for study."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._game.equation import Equation
+from .._game.game import Game, to_equation
+from .._game.scaling import Scaling, balance
+from .._runtime.batching import to_stacks
+from .._solution.solution import SolveError
+from .._solution.status import Status, explain
+from .._solver.methods import nested
+from .._solver.methods.method import Task
+from .._solver.methods.nested import Iterate, Nested
+from .._solver.pipeline import input_status, make_task
+
+_NESTED = Nested()
+
+
+class NestedHistory(eqx.Module):
+    """The outer steps of the nested scheme, with P[0] = 0 and P[k + 1] = P[k] + Z[k].
+
+    Attributes:
+        P: The iterates. The last one plus the last Z is the solution.
+        Z: The corrections, each the solution of player 2's equation at P[k].
+        M: G(P[k]), the constant term of that equation.
+        residual: M[k] relative to the size of its terms.
+    """
+
+    P: Float[Array, "steps n n"]
+    Z: Float[Array, "steps n n"]
+    M: Float[Array, "steps n n"]
+    residual: Float[Array, " steps"]
+
+
+def _task(eq: Equation, method: Nested) -> tuple[Task, Scaling, Array]:
+    fault = input_status(eq)
+    scaling = balance(eq)
+    return make_task(method, eq, scaling, None, fault == 0), scaling, fault
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _record(eq: Equation, method: Nested) -> tuple[NestedHistory, Array, Array]:
+    """The history padded to `max_steps`, the number of steps taken, and the status."""
+    task, scaling, fault = _task(to_stacks(eq), method)
+
+    def advance(now: Iterate, _: None) -> tuple[Iterate, NestedHistory]:
+        new = jax.lax.cond(
+            jnp.all(nested.running(task, now)), lambda: nested.outer_step(task, now), lambda: now
+        )
+        matrices = now.point.P, new.Z, now.point.G * scaling.rate
+        P, Z, M = (scaling.from_scaled(X)[..., 0] for X in matrices)
+        return new, NestedHistory(P, Z, M, now.point.residual.squeeze())
+
+    last, history = jax.lax.scan(advance, nested.first_iterate(task), length=task.max_steps)
+    status = jnp.where(fault == 0, nested.conclude(task, last).status, fault)
+    return history, last.steps.squeeze(), status.squeeze()
+
+
+def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) -> NestedHistory:
+    """Run the nested scheme on one game, and keep P, Z and M of every outer step.
+
+    The number of steps sets the shapes of the result, so call it outside `jit`.
+
+    Args:
+        game: One game, with no batch axes.
+        method: The scheme's options.
+        throw: Whether a failure raises `SolveError`. If not, the steps up to it are returned.
+    """
+    eq, _ = to_equation(game)
+    if eq.A.ndim > 2:
+        raise ValueError(f"nested_history takes one game; got a batch of shape {eq.A.shape[:-2]}.")
+    history, steps, status = _record(eq, method)
+    if throw and status != Status.SUCCESS:
+        raise SolveError(explain(Status(int(status)), eq.A.dtype))
+    return jax.tree.map(lambda X: X[: int(steps)], history)

@@ -1,0 +1,88 @@
+"""Turn what users pass for a matrix into an array of real numbers, or say what is wrong."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array
+
+from .._runtime.warnings import warn
+
+
+def _numeric(name: str, value: Any) -> np.ndarray | Array:
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        if isinstance(value, jax.Array):
+            array = value
+        elif isinstance(value, list | tuple) and any(
+            isinstance(entry, jax.Array) for entry in jax.tree.leaves(value)
+        ):
+            array = jnp.asarray(value)
+        else:
+            array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is not a matrix: its rows or parts differ in shape.") from error
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} has complex entries ({array.dtype}); expected real ones.")
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers; got {value!r:.60}.")
+    return array
+
+
+def as_operand(name: str, value: Any) -> Any:
+    """An optional matrix in a form that a jitted function takes as one argument."""
+    return None if value is None else _numeric(name, value)
+
+
+def require(values: Mapping[str, Any], *names: str) -> None:
+    for name in names:
+        if values.get(name) is None:
+            raise TypeError(f"{name} is required; got None.")
+
+
+def as_arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray | Array]:
+    """The values that are not `None`, in one floating type.
+
+    Floating arrays decide the type. Lists, Python scalars and integers follow them.
+    """
+    arrays = {name: _numeric(name, value) for name, value in values.items() if value is not None}
+    sizes = [
+        array.dtype.itemsize
+        for name, array in arrays.items()
+        if hasattr(values[name], "dtype")
+        and jnp.issubdtype(array.dtype, jnp.floating)
+        and not getattr(array, "weak_type", False)
+    ]
+    wide = max(sizes, default=8) >= 8
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    with np.errstate(over="ignore"):
+        return {
+            name: array
+            if array.dtype == dtype and not getattr(array, "weak_type", False)
+            else array.astype(dtype)
+            for name, array in arrays.items()
+        }
+
+
+def warn_if_asymmetric(name: str, weight: np.ndarray | Array) -> None:
+    """Warn about a concrete weight that is not symmetric to half its digits."""
+    if isinstance(weight, Tracer) or weight.shape[-1] < 2:
+        return
+    if isinstance(weight, jax.Array) and not weight.is_fully_addressable:
+        return
+    W = np.asarray(weight)
+    transposed = np.swapaxes(W, -1, -2)
+    if np.array_equal(W, transposed):
+        return
+    with np.errstate(all="ignore"):
+        gap = np.abs(W - transposed).max(axis=(-2, -1))
+        asymmetric = gap > np.finfo(W.dtype).eps ** 0.5 * np.abs(W).max(axis=(-2, -1))
+    if asymmetric.any():
+        warn(
+            f"{name} is not symmetric: entries differ from their mirror images by up to "
+            f"{gap[asymmetric].max():.3g}. Only its symmetric part counts."
+        )

@@ -1,0 +1,190 @@
+"""The Riccati equation, written once. docs/equation.md has the notation."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linalg import twofold
+from .._linalg.elimination import inverse, is_positive_definite
+from .._linalg.floats import epsilon, ratio
+from .._linalg.lyapunov import Lyapunov, each_channel, tall, wide
+from .._linalg.norms import norm
+from .._linalg.products import mul
+from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
+
+
+class Equation(eqx.Module):
+    """A stack of games with the two players side by side: B = [B1 B2], and so on.
+
+    C and D hold their channels as in `_kernels.lyapunov`. `None` is zero; D needs C.
+    """
+
+    A: Matrix
+    B: Matrix
+    Q: Matrix
+    R: Matrix
+    S: Matrix | None
+    C: Matrix | None
+    D: Matrix | None
+    # How many of the inputs are player 1's. `None` puts no condition on the signs of R(P).
+    maximizers: int | None = eqx.field(static=True)
+
+
+class Point(NamedTuple):
+    """The equation linearized at P."""
+
+    P: Matrix
+    K: Matrix  # K(P)
+    S: Matrix  # S(P)
+    R: Matrix  # R(P)
+    R_inverse: Matrix
+    L: Lyapunov  # the closed loop, which is also the derivative of G
+    G: Matrix  # G(P)
+    size: Number  # of the terms that make up G(P)
+    residual: Number  # |G(P)| relative to that
+
+
+def input_weight(eq: Equation, P: Matrix) -> Matrix:
+    """R(P) = R + sum D'PD."""
+    return eq.R if eq.D is None else eq.R + symmetric(mul(t(eq.D), each_channel(P, eq.D)))
+
+
+def coupling(eq: Equation, X: Matrix, C: Matrix | None) -> Matrix:
+    """B'X + sum D'XC, for symmetric X."""
+    N = mul(t(eq.B), X)
+    return N if eq.D is None or C is None else N + mul(t(each_channel(X, eq.D)), C)
+
+
+def cross_weight(eq: Equation, P: Matrix) -> Matrix:
+    """S(P) = B'P + sum D'PC + S."""
+    N = coupling(eq, P, eq.C)
+    return N if eq.S is None else N + eq.S
+
+
+def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
+    """Whether R11 < 0, and whether R22 > 0, by more than the rounding of a singular matrix."""
+    m1, m = eq.maximizers or 0, 0 if eq.maximizers is None else rows(R)
+    R = R * (1 - 2 * m * epsilon(R) * identity(R))
+    return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:m, m1:m, :])
+
+
+def rotate(eq: Equation, U: Matrix) -> Equation:
+    """The same game in the state U'x, for an orthogonal U."""
+    return dataclasses.replace(
+        eq,
+        A=mul(t(U), eq.A, U),
+        B=mul(t(U), eq.B),
+        Q=symmetric(mul(t(U), eq.Q, U)),
+        S=None if eq.S is None else mul(eq.S, U),
+        C=None if eq.C is None else mul(each_channel(t(U), eq.C), U),
+        D=None if eq.D is None else each_channel(t(U), eq.D),
+    )
+
+
+class _Arithmetic(NamedTuple):
+    add: Callable[[Any, Any], Any]
+    mul: Callable[[Any, Any], Any]
+
+
+_PLAIN = _Arithmetic(operator.add, mul)
+_TWOFOLD = _Arithmetic(twofold.add, twofold.mul)
+
+
+def _closed_loop(eq: Equation, K: Matrix, op: _Arithmetic) -> tuple[Any, Any]:
+    return op.add(eq.A, op.mul(eq.B, K)), eq.C if eq.D is None else op.add(eq.C, op.mul(eq.D, K))
+
+
+def closed_loop(eq: Equation, K: Matrix) -> Lyapunov:
+    """L_K, the Lyapunov operator of A + BK and C + DK."""
+    return Lyapunov(*_closed_loop(eq, K, _PLAIN))
+
+
+def _effort(eq: Equation, K: Matrix, op: _Arithmetic) -> Any:
+    """K'RK + 2 K'S."""
+    RK = op.mul(eq.R, K)
+    return op.mul(t(K), RK if eq.S is None else op.add(RK, 2 * eq.S))
+
+
+def running_cost(eq: Equation, K: Matrix) -> Matrix:
+    """Q + K'S + S'K + K'RK: the cost rate under u = Kx is x'(this)x."""
+    return eq.Q + symmetric(_effort(eq, K, _PLAIN))
+
+
+def _terms(eq: Equation, P: Matrix, K: Matrix, op: _Arithmetic) -> list[Any]:
+    """Matrices whose sum has the symmetric part L_K(P) + running_cost(K).
+
+    At K = K(P) that is G(P). It is stationary in K there, so an error in K enters squared.
+    """
+    A_K, C_K = _closed_loop(eq, K, op)
+    terms = [eq.Q, op.mul(2 * P, A_K), _effort(eq, K, op)]
+    if eq.C is not None:
+        n, channels = rows(P), rows(eq.C) // rows(P)
+        PC = op.mul(P, jax.tree.map(lambda X: wide(X, n), C_K))
+        terms.append(op.mul(jax.tree.map(t, C_K), jax.tree.map(lambda X: tall(X, channels), PC)))
+    return terms
+
+
+def residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
+    """L_K(P) + running_cost(K), which is G(P) at K = K(P)."""
+    return symmetric(functools.reduce(operator.add, _terms(eq, P, K, _PLAIN)))
+
+
+def _accurate_residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
+    whole = functools.reduce(twofold.add, _terms(eq, P, K, _TWOFOLD))
+    return twofold.rounded(twofold.add(whole, jax.tree.map(t, whole))) / 2
+
+
+def sensitivity(eq: Equation, point: Point) -> Matrix:
+    """Entry by entry, the most that G moves for a unit relative change in every coefficient."""
+    return residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
+
+
+def _measure(G: Matrix, terms: list[Matrix]) -> tuple[Number, Number]:
+    """The size of the terms of G, and that of G relative to it."""
+    size = norm(functools.reduce(operator.add, map(jnp.abs, terms)))
+    return size, ratio(norm(G), size)
+
+
+@functools.partial(jax.jit, static_argnames=("accurate", "pivot"))
+def linearize(
+    eq: Equation,
+    P: Matrix,
+    last: Point | None = None,
+    *,
+    accurate: bool = False,
+    pivot: bool = False,
+) -> Point:
+    """Evaluate the equation at P, reusing what does not depend on P from the `last` point.
+
+    `accurate` computes G(P) beyond working precision, and implies `pivot`.
+    """
+    S = cross_weight(eq, P)
+    if last is not None and eq.D is None:
+        R, R_inverse = last.R, last.R_inverse
+    else:
+        R = input_weight(eq, P)
+        R_inverse = inverse(R, pivot=pivot or accurate)
+    K = -mul(R_inverse, S)
+    if accurate:
+        K -= mul(R_inverse, S + mul(R, K))
+    G = _accurate_residual_at(eq, P, K) if accurate else residual_at(eq, P, K)
+    sizes = _measure(G, _terms(eq, P, K, _PLAIN))
+    return Point(P, K, S, R, R_inverse, closed_loop(eq, K), G, *sizes)
+
+
+def linearize_at_zero(eq: Equation) -> Point:
+    """`linearize` at P = 0, where most terms vanish."""
+    P, R_inverse = jnp.zeros_like(eq.A), inverse(eq.R, pivot=False)
+    if eq.S is None:
+        zero, L = jnp.zeros_like(t(eq.B)), Lyapunov(eq.A, eq.C)
+        return Point(P, zero, zero, eq.R, R_inverse, L, eq.Q, *_measure(eq.Q, [eq.Q]))
+    K = -mul(R_inverse, eq.S)
+    G = running_cost(eq, K)
+    sizes = _measure(G, [eq.Q, _effort(eq, K, _PLAIN)])
+    return Point(P, K, eq.S, eq.R, R_inverse, closed_loop(eq, K), G, *sizes)

@@ -1,0 +1,183 @@
+"""The game as users state it, and its translation to an `Equation`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._runtime.sharding import broadcaster
+from .arrays import require, warn_if_asymmetric
+from .blocks import Block, batch_shape, conform, refuse_ambiguous_noise
+from .equation import Equation
+
+# In this order each block is checked against the sizes that the ones before it set.
+BLOCKS = {
+    "A": Block("n", "n"),
+    "Q": Block("n", "n"),
+    "B1": Block("n", "m1"),
+    "B2": Block("n", "m2"),
+    "R11": Block("m1", "m1"),
+    "R22": Block("m2", "m2"),
+    "C": Block("n", "n", noise=True),
+    "D1": Block("n", "m1", noise=True),
+    "D2": Block("n", "m2", noise=True),
+    "S1": Block("m1", "n"),
+    "S2": Block("m2", "n"),
+    "R12": Block("m1", "m2"),
+}
+
+
+def _check_players(given: Mapping[str, Any]) -> None:
+    """Refuse a player that is half there."""
+    for B, D, R, S in (("B1", "D1", "R11", "S1"), ("B2", "D2", "R22", "S2")):
+        if B in given and R not in given and D not in given:
+            raise ValueError(f"{B} is given without {R}: the player's inputs need a weight.")
+        if B not in given and D not in given:
+            for name in (R, S, "R12"):
+                if name in given:
+                    raise ValueError(f"{name} is given without {B}: the player has no inputs.")
+
+
+class Game(eqx.Module):
+    """A zero-sum linear-quadratic stochastic differential game.
+
+        dx = (A x + B1 u1 + B2 u2) dt + sum_l (C_l x + D1_l u1 + D2_l u2) dw_l
+        J  = E integral of x'Qx + 2 u'Sx + u'Ru
+
+    with u = [u1; u2], S = [S1; S2] and R = [[R11, R12], [R12', R22]]. Player 1 maximizes J and
+    player 2 minimizes it. An omitted block is zero: leave out B1 and R11 for LQR.
+
+    Leading axes are batch axes, and broadcast across blocks. A scalar may stand for a 1 x 1
+    block, a vector for a single row or column, and one matrix for a single noise channel. Only
+    the symmetric parts of Q, R11 and R22 count.
+
+    Args:
+        A, Q: n x n.
+        B1, B2: n x m1 and n x m2.
+        R11, R22, R12: m1 x m1, m2 x m2 and m1 x m2.
+        C, D1, D2: r x n x n, r x n x m1 and r x n x m2.
+        S1, S2: m1 x n and m2 x n.
+
+    Raises:
+        ValueError: A block has the wrong shape.
+        TypeError: A block does not hold real numbers.
+    """
+
+    A: Float[Array, "*batch n n"]
+    Q: Float[Array, "*batch n n"]
+    B1: Float[Array, "*batch n m1"] | None
+    B2: Float[Array, "*batch n m2"] | None
+    R11: Float[Array, "*batch m1 m1"] | None
+    R22: Float[Array, "*batch m2 m2"] | None
+    C: Float[Array, "*batch r n n"] | None
+    D1: Float[Array, "*batch r n m1"] | None
+    D2: Float[Array, "*batch r n m2"] | None
+    S1: Float[Array, "*batch m1 n"] | None
+    S2: Float[Array, "*batch m2 n"] | None
+    R12: Float[Array, "*batch m1 m2"] | None
+
+    def __init__(
+        self,
+        *,
+        A: Any,
+        Q: Any,
+        B1: Any = None,
+        B2: Any = None,
+        R11: Any = None,
+        R22: Any = None,
+        C: Any = None,
+        D1: Any = None,
+        D2: Any = None,
+        S1: Any = None,
+        S2: Any = None,
+        R12: Any = None,
+    ) -> None:
+        values = dict(zip(BLOCKS, (A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12), strict=True))
+        require(values, "A", "Q")
+        _check_players({name: value for name, value in values.items() if value is not None})
+        arrays, _ = conform(values, BLOCKS)
+        refuse_ambiguous_noise(arrays, BLOCKS)
+        for name in ("Q", "R11", "R22"):
+            if name in arrays:
+                warn_if_asymmetric(name, arrays[name])
+        for name in BLOCKS:
+            setattr(self, name, jnp.asarray(arrays[name]) if name in arrays else None)
+
+
+def blocks_of(game: Game) -> dict[str, Array]:
+    """The blocks that are present."""
+    if not isinstance(game, Game):
+        raise TypeError(f"Expected a Game, as in Game(A=A, Q=Q, ...); got {type(game).__name__}.")
+    return {name: getattr(game, name) for name in BLOCKS if getattr(game, name) is not None}
+
+
+# What functions of a game take besides the game.
+_COMPANIONS = {
+    "P": Block("n", "n"),
+    "M": Block("n", "n"),
+    "P0": Block("n", "n"),
+    "K1": Block("m1", "n"),
+    "K2": Block("m2", "n"),
+    "x0": Block("n", "one"),
+}
+
+
+def to_equation(game: Game, **companions: Any) -> tuple[Equation, dict[str, Array]]:
+    """The game's `Equation` and the given companions, all broadcast to one batch shape.
+
+    K1 and K2 come back stacked as `K`, with zeros for a gain that is `None`. The blocks are
+    checked again, because pytree operations rebuild a Game without calling its constructor.
+    """
+    return equation_from(blocks_of(game), **companions)
+
+
+def equation_from(
+    game_blocks: Mapping[str, Any], **companions: Any
+) -> tuple[Equation, dict[str, Array]]:
+    """`to_equation` for blocks that are not in a Game."""
+    blocks = BLOCKS | _COMPANIONS
+    own, sizes = conform(game_blocks, BLOCKS)
+    dtype, values = own["A"].dtype, own | companions
+    for gain, inputs in (("K1", "m1"), ("K2", "m2")):
+        if inputs not in sizes and values.get(gain) is not None and values.pop(gain).size:
+            raise ValueError(f"{gain} is given, but the game has no player {gain[1]}.")
+    arrays, sizes = conform(values, blocks)
+    batch = batch_shape(arrays, blocks)
+    spread = broadcaster({name: blocks[name].rank for name in arrays}, arrays, batch)
+    n = sizes["n"]
+    channels = max((X.shape[-3] for name, X in arrays.items() if blocks[name].noise), default=0)
+
+    def get(name: str) -> Array:
+        block = blocks[name]
+        shape = (sizes.get(block.rows, 0), sizes.get(block.columns, 0))
+        shape = (channels, *shape) if block.noise else shape
+        return spread(jnp.asarray(arrays.get(name, 0), dtype), shape)
+
+    def tall(X: Array) -> Array:
+        return jnp.swapaxes(X, -3, -2).reshape(*batch, n * channels, X.shape[-1])
+
+    def symmetric(X: Array) -> Array:
+        return X / 2 + X.mT / 2
+
+    def join(first: str, second: str, axis: int) -> Array:
+        return jnp.concatenate([get(first), get(second)], axis)
+
+    R_top = join("R11", "R12", -1)
+    R_bottom = jnp.concatenate([get("R12").mT, get("R22")], -1)
+    eq = Equation(
+        A=get("A"),
+        B=join("B1", "B2", -1),
+        Q=symmetric(get("Q")),
+        R=symmetric(jnp.concatenate([R_top, R_bottom], -2)),
+        S=join("S1", "S2", -2) if {"S1", "S2"} & arrays.keys() else None,
+        C=tall(get("C")) if channels else None,
+        D=tall(join("D1", "D2", -1)) if channels and {"D1", "D2"} & arrays.keys() else None,
+        maximizers=sizes.get("m1", 0),
+    )
+    extras = {name: symmetric(get(name)) for name in ("P", "P0") if name in arrays}
+    if "K1" in companions:
+        extras["K"] = join("K1", "K2", -2)
+    extras |= {name: get(name) for name in ("M", "x0") if name in arrays}
+    return eq, extras

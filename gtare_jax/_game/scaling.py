@@ -1,0 +1,113 @@
+"""Take the units out of a game, so that norms, pivots and tolerances mean something.
+
+Every factor is a power of two: scaling adds no rounding error.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._linalg.floats import power_of_two
+from .._linalg.loops import iterate
+from .._linalg.lyapunov import Lyapunov, for_each_channel
+from .._linalg.norms import diagonal, every, row_sums, total
+from .._linalg.stacks import Flag, Matrix, Number, identity, rows, t
+from .equation import Equation
+
+# A state is balanced when what flows into it and out of it agree within this factor.
+_BALANCED = 4.0
+# A sweep takes a quarter off the exponent of an imbalance, so a well-connected game needs a
+# dozen. The rest are for long chains, along which a correction travels one state a sweep.
+_SWEEPS = 100
+
+
+class Scaling(NamedTuple):
+    """The user's x is `state` times the scaled one, u likewise, and rates are `rate` times."""
+
+    state: Matrix
+    input: Matrix
+    rate: Number
+
+    def to_scaled(self, P: Matrix) -> Matrix:
+        return self.state * P * t(self.state)
+
+    def from_scaled(self, P: Matrix) -> Matrix:
+        return P / self.state / t(self.state)
+
+
+def _or_one(X: Matrix) -> Matrix:
+    return jnp.where((X > 0) & (jnp.inf > X), X, 1)
+
+
+def apply(eq: Equation, scaling: Scaling) -> Equation:
+    """The same game in the scaled units."""
+    x, u, rate = scaling
+    L = Lyapunov(eq.A, eq.C).scaled(x)
+    root = jnp.sqrt(rate)
+    return dataclasses.replace(
+        eq,
+        A=L.A / rate,
+        B=eq.B / x * t(u) / rate,
+        Q=x * eq.Q * t(x) / rate,
+        R=u * eq.R * t(u) / rate,
+        S=None if eq.S is None else u * eq.S * t(x) / rate,
+        C=None if L.C is None else L.C / root,
+        D=None if eq.D is None else eq.D / for_each_channel(x, eq.D) * t(u) / root,
+    )
+
+
+class _Flows(NamedTuple):
+    """For each state, the sizes of the Hamiltonian's entries, noise included."""
+
+    state: Matrix
+    driven: Matrix  # by the other states
+    driving: Matrix  # the other states
+    controlled: Matrix
+    weighted: Matrix
+
+
+def balance(eq: Equation) -> Scaling:
+    """Units in which R has a unit diagonal, the Hamiltonian is balanced, and rates are near 1."""
+    n = rows(eq.A)
+    weight = jnp.abs(diagonal(eq.R))
+    u = power_of_two(jax.lax.rsqrt(_or_one(jnp.where(weight > 0, weight, row_sums(abs(eq.R))))))
+    coupled, noise = jnp.abs(eq.A), None
+    if eq.C is not None:
+        by_channel = (*eq.A.shape[:-2], rows(eq.C) // n, *eq.A.shape[-2:])
+        noise = jnp.abs(eq.C).reshape(by_channel).sum(-3)
+    own = diagonal(coupled if noise is None else coupled + noise**2)
+    others = 1 - identity(eq.A)
+
+    def flows(x: Matrix) -> _Flows:
+        similarity = t(x) / x * others
+        links = coupled * similarity + (0 if noise is None else (noise * similarity) ** 2)
+        weighted = row_sums(x * jnp.abs(eq.Q) * t(x))
+        if eq.S is not None:
+            weighted += row_sums(t(u * eq.S * t(x)) ** 2)
+        controlled = row_sums((eq.B / x * t(u)) ** 2)
+        return _Flows(x, row_sums(links), row_sums(t(links)), controlled, weighted)
+
+    def imbalance(f: _Flows) -> tuple[Matrix, Matrix]:
+        # A state with nothing on one side is balanced against its own rate instead.
+        into, out_of = f.driven + f.controlled, f.driving + f.weighted
+        return jnp.where(into > 0, into, own), jnp.where(out_of > 0, out_of, own)
+
+    def sweep(f: _Flows) -> _Flows:
+        into, out_of = imbalance(f)
+        # All states move at once and weights go with the square, hence the fourth root.
+        return flows(f.state * _or_one(jnp.sqrt(jnp.sqrt(into) / jnp.sqrt(out_of))))
+
+    def unbalanced(f: _Flows) -> Flag:
+        into, out_of = imbalance(f)
+        low, high = jnp.minimum(into, out_of), jnp.maximum(into, out_of)
+        return ~every(~((low > 0) & (high > _BALANCED * low)))
+
+    f = iterate(sweep, flows(jnp.ones_like(own)), unbalanced, _SWEEPS)
+    controlled, weighted = total(f.controlled) / n, total(f.weighted) / n
+    rate = _or_one(total(own + f.driven) / n + jnp.sqrt(controlled) * jnp.sqrt(weighted))
+    # The unit of cost is still free. It makes Q as large as A, or B if there is no Q.
+    cost = _or_one(jnp.where(weighted > 0, rate / weighted, controlled / rate))
+    root = power_of_two(jnp.sqrt(rate))
+    return Scaling(power_of_two(f.state * jnp.sqrt(cost)), u * root, root * root)

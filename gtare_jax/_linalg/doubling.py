@@ -1,0 +1,77 @@
+"""The doubling algorithm of Chu, Fan and Lin for a noise-free Riccati equation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .elimination import inverse
+from .loops import iterate
+from .norms import squared_norm, total
+from .products import mul
+from .stacks import Flag, Matrix, Number, identity, lanes, rows, symmetric, t
+
+# Norms overestimate eigenvalues, so the shift sits under the estimate. A factor of 1 would also
+# make `shift - A` singular whenever A is a multiple of the identity and Q is negligible.
+_SHIFT_OFFSET = 0.87
+
+
+class _Pencil(NamedTuple):
+    """The discrete equation X = H + E'X (I + GX)^-1 E, and the squared norm of E."""
+
+    E: Matrix
+    G: Matrix
+    H: Matrix
+    remainder: Number
+
+
+def _cayley(A: Matrix, G: Matrix, Q: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Matrix]:
+    """A discrete equation with the same solution, whose stable poles lie in the unit disc.
+
+    Convergence is fastest with a shift as large as the closed-loop poles. Their squares sum to
+    trace(A^2 + GQ), which gives an estimate.
+    """
+    shift = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
+    shift = shift.astype(A.dtype)
+    shifted = A - shift * identity(A)
+    resolvent = inverse(shifted, pivot=pivot)
+    resolved_G = mul(resolvent, G)
+    W = inverse(shifted + mul(t(resolved_G), Q), pivot=pivot)
+    return (
+        identity(A) + 2 * shift * W,
+        2 * shift * symmetric(mul(W, t(resolved_G))),
+        2 * shift * symmetric(mul(t(W), Q, resolvent)),
+    )
+
+
+def _double(pencil: _Pencil, running: Callable[[_Pencil], Flag], pivot: bool) -> _Pencil:
+    E, G, H, _ = pencil
+    W = inverse(identity(E) + mul(G, H), pivot=pivot)
+    WE = mul(W, E)
+    squared = mul(E, WE)
+    new = _Pencil(squared, G, H + mul(t(E), mul(H, WE)), squared_norm(squared))
+    # Only a further step needs the new G. Across lanes, asking costs more than it saves.
+    needed = lanes(E) > 1 or jnp.any(running(new))
+    return new._replace(G=lax.cond(needed, lambda: G + mul(E, mul(W, G), t(E)), lambda: G))
+
+
+def solve_riccati(
+    A: Matrix, G: Matrix, Q: Matrix, active: Flag, tolerance: float, limit: int, *, pivot: bool
+) -> tuple[Matrix, Flag]:
+    """The stabilizing X with A'X + XA - XGX + Q = 0, and whether the iteration converged.
+
+    G and Q are symmetric, of any signature, and may be complex. Each step squares the closed
+    loop, and the relative error of X is about |E|^2. An unstable mode that Q does not see
+    keeps E from vanishing, as does a pole on the imaginary axis.
+    """
+
+    def running(pencil: _Pencil) -> Flag:
+        return active & (pencil.remainder > tolerance)
+
+    E, G, H = _cayley(A, G, Q, pivot)
+    start = _Pencil(E, G, H, squared_norm(E))
+    end = iterate(
+        lambda pencil: _double(pencil, running, pivot), start, running, limit, scratch=("E", "G")
+    )
+    return symmetric(end.H), end.remainder <= tolerance

@@ -1,0 +1,24 @@
+"""Floating-point numbers: their spacing, safe ratios, and exact scale factors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+
+def epsilon(X: Array) -> float:
+    """The spacing of X's floating-point type at 1."""
+    return float(jnp.finfo(X.dtype).eps)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, where nothing out of nothing counts as zero."""
+    return jnp.where(top == 0, 0, top / bottom)
+
+
+def power_of_two(X: Array) -> Array:
+    """X rounded down to a power of two: a factor that scales without rounding error."""
+    info = jnp.finfo(X.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    exponent_bits = integer.type((2**info.nexp - 1) << info.nmant)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(X, integer) & exponent_bits, X.dtype)

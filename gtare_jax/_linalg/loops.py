@@ -1,0 +1,97 @@
+"""Control flow in which each problem of a stack goes its own way."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .stacks import Flag
+
+State = TypeVar("State")
+
+
+def choose(condition: Flag, if_true: State, if_false: State) -> State:
+    """`jnp.where` over two like pytrees of stacks."""
+    return jax.tree.map(
+        lambda yes, no: no if yes is no else jnp.where(condition, yes, no), if_true, if_false
+    )
+
+
+def iterate(
+    step: Callable[[State], State],
+    state: State,
+    running: Callable[[State], Flag],
+    limit: int,
+    scratch: tuple[str, ...] = (),
+) -> State:
+    """Apply `step` to each problem while it is `running`, at most `limit` times.
+
+    A problem that has stopped keeps its state to the last bit, so its result does not depend
+    on how long the others take. That costs a pass over the state, which the fields of a named
+    tuple listed in `scratch` are spared. Write `running` so that NaN makes it false.
+    """
+
+    def go_on(carry: tuple[Array, Flag, State]) -> Array:
+        count, active, _ = carry
+        return (count < limit) & jnp.any(active)
+
+    def advance(carry: tuple[Array, Flag, Any]) -> tuple[Array, Flag, State]:
+        count, active, old = carry
+        new = step(old)
+        if active.size == 1:
+            return count + 1, running(new), new
+        if scratch:
+            old = old._replace(**{name: getattr(new, name) for name in scratch})
+        new = choose(active, new, old)
+        return count + 1, active & running(new), new
+
+    return lax.while_loop(go_on, advance, (jnp.int32(0), running(state), state))[2]
+
+
+def where_needed(needed: Flag, compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()` for the problems that need it. It does not run when none does."""
+    # This gives both branches the shape of the stack, and inside `shard_map` its varying axes.
+    otherwise = jax.tree.map(lambda X: jnp.where(needed, X, X), otherwise)
+    return lax.cond(
+        jnp.any(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+@custom_vmap
+def _largest(count: Array) -> Array:
+    """The maximum, over the mapped axes too: it stays a real condition under `vmap`."""
+    return jnp.max(count, initial=0)
+
+
+_largest.def_vmap(lambda _size, _mapped, count: (_largest(count), False))
+
+# `repeat` nests this many scans of this length.
+_LEVELS, _BRANCHES = 4, 16
+MOST_REPEATS = _BRANCHES**_LEVELS
+
+
+def repeat(step: Callable[[Array, State], State], count: Array, state: State) -> State:
+    """`lax.fori_loop(0, count, step, state)` that differentiates in reverse mode.
+
+    Nested scans skip the blocks past `count`, which is at most `MOST_REPEATS`. Each block is
+    recomputed on the way back, so memory grows with the logarithm of the count.
+    """
+    longest = _largest(count)
+
+    def block(level: int, first: Array, state: State) -> State:
+        if level == 0:
+            return choose(first < count, step(first, state), state)
+
+        def part(state: State, start: Array) -> tuple[State, None]:
+            run = functools.partial(block, level - 1, start)
+            return lax.cond(start < longest, run, lambda state: state, state), None
+
+        starts = first + _BRANCHES ** (level - 1) * jnp.arange(_BRANCHES, dtype=jnp.int32)
+        return lax.scan(jax.checkpoint(part), state, starts)[0]
+
+    return block(_LEVELS, jnp.int32(0), state)

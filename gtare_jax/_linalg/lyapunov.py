@@ -1,0 +1,230 @@
+"""The generalized Lyapunov equation A'X + XA + sum_l C_l' X C_l + M = 0.
+
+The r noise channels are held as one tall matrix, whose row `i * r + l` is row i of C_l. Read
+as n rows, the same entries are [C_1 ... C_r]. A sum over channels is then two plain products.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import elimination, lapack
+from .floats import epsilon, ratio
+from .krylov import bicgstab
+from .loops import iterate
+from .norms import norm, squared_norm
+from .products import mul
+from .rough import rough_type
+from .stacks import Flag, Matrix, Number, columns, fill, identity, regroup, rows, symmetric, t
+
+# LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
+LARGEST_DENSE = 4
+# As a preconditioner, Smith's series may leave out this share of the drift's inverse. That is
+# a bound for the slowest mode: a typical one is far more accurate.
+_PRECONDITIONER_ERROR = 0.25
+
+
+def wide(C: Matrix, n: int) -> Matrix:
+    """Channels side by side."""
+    return regroup(C, n, rows(C) // n * columns(C))
+
+
+def tall(C: Matrix, channels: int) -> Matrix:
+    """Channels interleaved by rows, from side by side."""
+    return regroup(C, rows(C) * channels, columns(C) // channels)
+
+
+def each_channel(X: Matrix, C: Matrix) -> Matrix:
+    """X C_l for every channel l, tall like C."""
+    return tall(mul(X, wide(C, rows(X))), rows(C) // rows(X))
+
+
+def for_each_channel(column: Matrix, C: Matrix) -> Matrix:
+    """A number for each state, repeated to match the rows of a tall C."""
+    return jnp.repeat(column, rows(C) // rows(column), axis=-3)
+
+
+class Lyapunov(eqx.Module):
+    """The operator X -> A'X + XA + sum_l C_l' X C_l, by default on symmetric X."""
+
+    A: Matrix
+    C: Matrix | None
+    symmetric: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, X: Matrix) -> Matrix:
+        XA = mul(X, self.A)
+        result = 2 * XA if self.symmetric else XA + mul(t(self.A), X)
+        if self.C is not None:
+            result += mul(t(self.C), each_channel(X, self.C))
+        return symmetric(result) if self.symmetric else result
+
+    def adjoint(self) -> "Lyapunov":
+        """The operator Y -> AY + YA' + sum_l C_l Y C_l'."""
+        C, n = self.C, rows(self.A)
+        if C is not None:
+            by_channel = C.reshape(*C.shape[:-3], n, rows(C) // n, n, C.shape[-1])
+            C = jnp.swapaxes(by_channel, -4, -2).reshape(C.shape)
+        return Lyapunov(t(self.A), C, self.symmetric)
+
+    def scaled(self, state: Matrix) -> "Lyapunov":
+        """The same system in the state `x / state`."""
+        C = None if self.C is None else self.C / for_each_channel(state, self.C) * t(state)
+        return Lyapunov(self.A / state * t(state), C, self.symmetric)
+
+    def size(self) -> Number:
+        """A bound on the operator's norm."""
+        return 2 * norm(self.A) + (0 if self.C is None else squared_norm(self.C))
+
+
+def _solve_dense(L: Lyapunov, M: Matrix) -> Matrix:
+    n = rows(M)
+    i, j = np.triu_indices(n) if L.symmetric else np.indices((n, n)).reshape(2, -1)
+    unknown = np.zeros((n, n), int)
+    unknown[j, i] = np.arange(len(i))
+    unknown[i, j] = np.arange(len(i))
+    basis = (unknown == np.arange(len(i))[:, None, None]).astype(M.dtype)
+    basis = jnp.asarray(basis).reshape(len(i), *identity(M).shape)
+    images = jax.tree.map(lambda X: X[None], L)(basis)
+    system = jnp.moveaxis(images[..., i, j, :], 0, -2)
+    x = lapack.solve(system, -M[..., i, j, None, :])
+    return x[..., unknown, 0, :]
+
+
+class _Series(NamedTuple):
+    X: Matrix
+    power: Matrix  # of E: the first that the sum leaves out
+    level: Number
+
+
+def _most_levels(E: Matrix) -> int:
+    # A pole closer to the axis than rounding can tell needs one level for each bit.
+    return jnp.finfo(E.dtype).nmant + 5
+
+
+def _smith(E: Matrix, M: Matrix, running: Callable[[_Series], Flag]) -> Matrix:
+    """M + E'ME + E'E'MEE + ..., by Smith's iteration: each level sums twice as far."""
+
+    def extend(series: _Series) -> _Series:
+        X, power, level = series
+        return _Series(X + mul(t(power), X, power), mul(power, power), level + 1)
+
+    start = _Series(M, E, fill(M, 0, jnp.int32))
+    return iterate(extend, start, running, _most_levels(E), scratch=("power", "level")).X
+
+
+class _Power(NamedTuple):
+    power: Matrix
+    level: Number
+
+
+def _levels_to_precondition(E: Matrix, active: Flag) -> Number:
+    """How many levels of Smith's series leave out at most `_PRECONDITIONER_ERROR` of any mode.
+
+    The norm of a power sums over all modes. The norm two squarings on is a far sharper bound
+    on the slowest, and shows that a loop with poles of like size needs no level at all.
+    """
+    return iterate(
+        lambda last: _Power(mul(last.power, last.power), last.level + 1),
+        _Power(E, fill(E, -2, jnp.int32)),
+        lambda last: active & (squared_norm(last.power) > _PRECONDITIONER_ERROR**4),
+        _most_levels(E),
+        scratch=("power",),
+    ).level
+
+
+def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
+    """One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
+
+    With a shift s, T = sqrt(2s) (s - A)^-1 and X = T'YT, the equation has the same residual as
+
+        Y = E'YE + sum_l (T C_l)' Y (T C_l) + M,        E = sqrt(2s) T - I.
+
+    Without noise that is Smith's series. With noise the series preconditions at most `limit`
+    iterations of BiCGStab, each O(r n^3) in time and O(r n^2) in memory. A problem whose M is
+    zero takes none. With `pivot`, the smallest are solved directly.
+    """
+    n = rows(M)
+    if L.C is not None and pivot and n <= LARGEST_DENSE:
+        return _solve_dense(L, M)
+    active = squared_norm(M) > 0
+    shift = norm(L.A) / n**0.5
+    root = jnp.sqrt(2 * shift)
+    T = root * elimination.inverse(shift * identity(M) - L.A, pivot=pivot)
+    E = root * T - identity(M)
+    if L.C is None:
+        Y = _smith(E, M, lambda series: active & (squared_norm(series.power) > tolerance))
+    else:
+        levels = _levels_to_precondition(E, active)
+        F = tall(jnp.concatenate([E, mul(T, wide(L.C, n))], -2), rows(L.C) // n + 1)
+        F_transposed = t(F)
+        Y = bicgstab(
+            lambda Y: Y - mul(F_transposed, each_channel(Y, F)),
+            lambda R: _smith(E, R, lambda series: series.level < levels),
+            M,
+            tolerance,
+            limit,
+        )
+    X = mul(t(T), Y, T)
+    return symmetric(X) if L.symmetric else X
+
+
+# A problem that needs more Krylov iterations is holding up its neighbours.
+_QUICK_LIMIT = 20
+
+
+def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
+    """Like `solve`, in one short attempt without pivoting, which may give only six digits."""
+    size = norm(M)
+    dtype = M.dtype if L.C is None else rough_type(M)
+    reachable = jnp.maximum(tolerance, 2 * float(jnp.finfo(dtype).eps))
+    # At unit size, the squares of a tiny M do not underflow in the narrower type.
+    rough_L, unit, aim = jax.tree.map(lambda X: X.astype(dtype), (L, ratio(M, size), reachable))
+    X = size * _approximate(rough_L, unit, aim, _QUICK_LIMIT, pivot=False).astype(M.dtype)
+    return X, ratio(norm(L(X) + M), size)
+
+
+class _Refinement(NamedTuple):
+    X: Matrix
+    residual: Matrix
+    error: Number
+    improving: Flag
+
+
+# Restarts cure a breakdown or the drift of the updated residual. Few problems need a second.
+_ROUNDS = 6
+# With noise at the edge of stability BiCGStab needs up to about n^2 applications, and restarts
+# lose its memory. This many iterations serve the sizes at which that happens.
+_PATIENT_LIMIT = 200
+
+
+@jax.jit
+def solve(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
+    """X with L(X) + M = 0, and its true residual relative to M.
+
+    The solution is refined until that is below `tolerance` or stops falling.
+    """
+    scale = norm(M)
+
+    def running(state: _Refinement) -> Flag:
+        return state.improving & (state.error > tolerance)
+
+    def refine(state: _Refinement) -> _Refinement:
+        remaining = jnp.clip(tolerance / state.error, epsilon(M), 0.1)
+        residual = jnp.where(running(state), state.residual, 0)
+        X = state.X + _approximate(L, residual, remaining, _PATIENT_LIMIT, pivot=True)
+        residual = L(X) + M
+        error = ratio(norm(residual), scale)
+        return _Refinement(X, residual, error, error < state.error / 2)
+
+    start = _Refinement(jnp.zeros_like(M), M, ratio(scale, scale), fill(M, True, bool))
+    end = iterate(refine, start, running, _ROUNDS)
+    return end.X, end.error
+
+
+def proves_stability(L: Lyapunov, X: Matrix) -> Flag:
+    """Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable."""
+    return elimination.is_positive_definite(X) & elimination.is_positive_definite(-L(X))

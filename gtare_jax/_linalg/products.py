@@ -1,0 +1,52 @@
+"""The matrix product on stacks."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._runtime.platform import NEWER_JAX
+from .stacks import Matrix, columns, lanes
+
+# A longer sum (many noise channels) takes too long to compile, and goes to the library.
+_LONGEST_UNROLLED_SUM = 32
+
+
+def _outer_products(A: Matrix, B: Matrix) -> Matrix:
+    terms = (
+        lax.index_in_dim(A, k, A.ndim - 2) * lax.index_in_dim(B, k, B.ndim - 3)
+        for k in range(columns(A))
+    )
+    return functools.reduce(operator.add, terms)
+
+
+def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
+    """The product across lanes, kept from fusing with what follows.
+
+    Fused into the next product, each entry would be computed again for every use. Older JAX
+    drops an optimization barrier before it fuses, but never fuses through a conditional.
+    """
+    if NEWER_JAX:
+        return lax.optimization_barrier(_outer_products(A, B))
+
+    def never(A: Matrix, B: Matrix) -> Matrix:
+        return jnp.zeros_like(_outer_products(A, B))
+
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), _outer_products, never, A, B)
+
+
+@jax.jit
+def _product(A: Matrix, B: Matrix) -> Matrix:
+    if lanes(A) == lanes(B) == 1:
+        return jnp.matmul(A[..., 0], B[..., 0], precision=lax.Precision.HIGHEST)[..., None]
+    if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:
+        return _own_kernel(A, B)
+    A, B = jnp.moveaxis(A, -1, -3), jnp.moveaxis(B, -1, -3)
+    return jnp.moveaxis(jnp.matmul(A, B, precision=lax.Precision.HIGHEST), -3, -1)
+
+
+def mul(*factors: Matrix) -> Matrix:
+    """The matrix product, at full precision on every device."""
+    return functools.reduce(_product, factors)

@@ -1,0 +1,65 @@
+"""Stacks of matrices, and their shapes.
+
+A stack has the shape `(..., rows, columns, lanes)`, and problems lie along both the leading
+axes and the last one. Small problems go in the lanes, so that each vector instruction works
+on several of them. Large ones go in front with a single lane, which is the layout BLAS wants.
+Algorithms call these primitives and never learn which layout they run in.
+
+One number for each problem is a stack of 1 x 1 matrices, and so broadcasts against the rest.
+"""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact, Shaped
+
+Matrix: TypeAlias = Inexact[Array, "... rows columns lanes"]
+Number: TypeAlias = Shaped[Array, "... 1 1 lanes"]
+Flag: TypeAlias = Bool[Array, "... 1 1 lanes"]
+
+
+def rows(X: Matrix) -> int:
+    return X.shape[-3]
+
+
+def columns(X: Matrix) -> int:
+    return X.shape[-2]
+
+
+def lanes(X: Matrix) -> int:
+    return X.shape[-1]
+
+
+def t(X: Matrix) -> Matrix:
+    """The transpose, never conjugated."""
+    return jnp.swapaxes(X, -3, -2)
+
+
+def symmetric(X: Matrix) -> Matrix:
+    return (X + t(X)) * 0.5
+
+
+def constant(values: np.ndarray, like: Matrix) -> Matrix:
+    """A fixed matrix, shaped to broadcast against the stack `like`."""
+    values = values if values.dtype == bool else values.astype(like.dtype)
+    return jnp.asarray(values.reshape((1,) * (like.ndim - 3) + values.shape + (1,)))
+
+
+def identity(like: Matrix) -> Matrix:
+    """The identity with as many rows as `like`."""
+    return constant(np.eye(rows(like)), like)
+
+
+def fill(like: Matrix, value: float, dtype: jax.typing.DTypeLike | None = None) -> Number:
+    """The same number for every problem of the stack `like`."""
+    shape = (*like.shape[:-3], 1, 1, lanes(like))
+    return jnp.full_like(like, value, dtype or like.real.dtype, shape)
+
+
+def regroup(X: Matrix, row_count: int, column_count: int) -> Matrix:
+    """The entries of each matrix, in the same row-major order, in a new shape."""
+    # In two steps, because explicit sharding follows a merge or a split but not both at once.
+    flat = X.reshape(*X.shape[:-3], rows(X) * columns(X), lanes(X))
+    return flat.reshape(*X.shape[:-3], row_count, column_count, lanes(X))

@@ -1,0 +1,181 @@
+"""Run work on a batch of independent problems: in chunks, under `vmap`, and on many devices.
+
+Arrays here are batches of plain matrices, `(problems, rows, columns)`. The work itself sees
+stacks (`_kernels.matrix`).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+from .platform import NEWER_JAX, on_cpu
+from .sharding import on_each_device
+
+Result = TypeVar("Result")
+
+
+class Layout(NamedTuple):
+    """How many problems a chunk holds, and whether they lie in the lanes."""
+
+    size: int
+    in_lanes: bool
+
+
+# Beyond this n, the library's product of one pair is faster than a product across lanes.
+_LARGEST_IN_LANES = 8
+# Entries of one stack in a CPU chunk: enough to outweigh the cost of each call, and no more, as
+# all its problems wait for the slowest. Newer JAX wakes other threads for a call, which costs more.
+_CPU_ENTRIES = 2**16 if NEWER_JAX else 2**14
+# Across lanes one core does best, on chunks that stay in its cache. Newer JAX compiles whole
+# loops of such work into one call, so its chunks can be smaller still. The largest matrices get
+# 40 lanes, as with 32 or fewer their elimination is much slower.
+_CPU_LANE_ENTRIES, _MOST_LANES = 2560, 64 if NEWER_JAX else 128
+# Fewer lanes than this do not fill a vector register.
+_FEWEST_LANES = 8
+# Entries of one stack on an accelerator: enough to occupy it, within about a gigabyte in all.
+_ACCELERATOR_ENTRIES = 2**21
+
+
+def _evenly(count: int, n: int, entries: int) -> Layout:
+    """As few chunks as keep each stack within `entries`, all about the same size."""
+    chunks = -(-count // max(1, entries // n**2))
+    return Layout(-(-count // chunks), in_lanes=False)
+
+
+def layout_for(count: int, n: int, quick: bool) -> Layout:
+    """The chunks in which to run `count` problems with n x n matrices."""
+    if not on_cpu():
+        return _evenly(count, n, _ACCELERATOR_ENTRIES)
+    if not quick:
+        # Hard problems differ too much in their step counts to wait for one another.
+        return Layout(1, in_lanes=False)
+    if n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES:
+        fitting = _CPU_LANE_ENTRIES // n**2 // _FEWEST_LANES * _FEWEST_LANES
+        return Layout(min(count, fitting, _MOST_LANES), in_lanes=True)
+    return _evenly(count, n, _CPU_ENTRIES)
+
+
+def to_stacks(tree: Result, in_lanes: bool = False) -> Result:
+    if in_lanes:
+        return jax.tree.map(lambda X: jnp.moveaxis(X, 0, -1), tree)
+    return jax.tree.map(lambda X: X[..., None], tree)
+
+
+def from_stacks(tree: Result, in_lanes: bool = False) -> Result:
+    if in_lanes:
+        return jax.tree.map(lambda X: jnp.moveaxis(X, -1, 0), tree)
+    return jax.tree.map(lambda X: X[..., 0], tree)
+
+
+def _on_stacks(work: Callable[[Any], Result], layout: Layout) -> Callable[[Any], Result]:
+    return jax.jit(
+        lambda chunk: from_stacks(work(to_stacks(chunk, layout.in_lanes)), layout.in_lanes)
+    )
+
+
+def map_chunks(work: Callable[[Any], Result], inputs: PyTree, layout: Layout) -> Result:
+    """`work` on every problem, a chunk at a time."""
+    run = _on_stacks(work, layout)
+    count = len(jax.tree.leaves(inputs)[0])
+    if count == layout.size:
+        return run(inputs)
+
+    def take(start: Array | int) -> PyTree:
+        return jax.tree.map(lambda X: lax.dynamic_slice_in_dim(X, start, layout.size), inputs)
+
+    def one_chunk(index: Array, results: Result) -> Result:
+        # Slices are clamped, so the last chunk overlaps the one before it: nothing is padded.
+        start = index * layout.size
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            run(take(start)),
+        )
+
+    like = jax.tree.leaves(inputs)[0]
+    blank = jax.tree.map(
+        lambda part: jnp.zeros_like(like, part.dtype, (count, *part.shape[1:])),
+        jax.eval_shape(run, take(0)),
+    )
+    return lax.fori_loop(0, -(-count // layout.size), one_chunk, blank)
+
+
+def revisit(
+    work: Callable[[Any], Result],
+    inputs: PyTree,
+    results: Result,
+    wanted: Bool[Array, " problems"],
+    layout: Layout,
+) -> Result:
+    """Gather the wanted problems into chunks, and replace their results.
+
+    `work` takes `(inputs, results, active)`. The other problems cost nothing.
+    """
+    run = _on_stacks(work, layout)
+    count = len(wanted)
+
+    def redo() -> Result:
+        queue = jnp.argsort(~wanted).astype(jnp.int32)
+        waiting = jnp.sum(wanted, dtype=jnp.int32)
+
+        def one_chunk(index: Array, results: Result) -> Result:
+            places = index * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
+            active = places < waiting
+            picked = queue[jnp.minimum(places, count - 1)]
+            chunk = jax.tree.map(lambda X: X[picked], (inputs, results))
+            new = run((*chunk, active[:, None, None]))
+            target = jnp.where(active, picked, count)
+            return jax.tree.map(lambda X, part: X.at[target].set(part, mode="drop"), results, new)
+
+        return lax.fori_loop(jnp.int32(0), -(-waiting // layout.size), one_chunk, results)
+
+    def redo_only_one() -> Result:
+        return run((inputs, results, wanted[:, None, None]))
+
+    return lax.cond(jnp.any(wanted), redo if count > 1 else redo_only_one, lambda: results)
+
+
+def _on_flat_batch(function: Callable[[Any], Result], inputs: PyTree) -> Result:
+    batch = jax.tree.leaves(inputs)[0].shape[:-2]
+    count = math.prod(batch)
+    flat = jax.tree.map(lambda X: X.reshape(count, *X.shape[-2:]), inputs)
+    if count == 0:
+        one = jax.tree.map(lambda X: jax.ShapeDtypeStruct((1, *X.shape[1:]), X.dtype), flat)
+        shapes = jax.eval_shape(function, one)
+        return jax.tree.map(lambda X: jnp.zeros(batch + X.shape[1:], X.dtype), shapes)
+    return jax.tree.map(lambda X: X.reshape(batch + X.shape[1:]), function(flat))
+
+
+def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
+    """Apply a function of one flat batch to arrays that share any leading axes.
+
+    Under `jax.vmap` the mapped axis joins the batch. Otherwise every problem would run every
+    branch, and wait for the slowest of all.
+    """
+
+    @custom_vmap
+    def call(inputs: PyTree) -> Result:
+        return on_each_device(lambda local: _on_flat_batch(function, local), inputs)
+
+    @call.def_vmap
+    def _(size: int, mapped: list[PyTree], inputs: PyTree) -> tuple[Result, PyTree]:
+        widened = jax.tree.map(
+            lambda X, has_axis: X if has_axis else jnp.broadcast_to(X, (size, *X.shape)),
+            inputs,
+            mapped[0],
+        )
+        results = call(widened)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(inputs)
+
+
+def on_single_lanes(work: Callable[[Any], Result], inputs: PyTree) -> Result:
+    """Apply a small function of stacks to arrays that share any leading axes, all at once."""
+    return over_problems(lambda flat: from_stacks(work(to_stacks(flat))), inputs)

@@ -1,0 +1,91 @@
+"""What a solve returns, and how a failure is raised."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, Int
+
+from .status import Status, explain
+
+Tree = TypeVar("Tree")
+
+# A message lists this many of the failed games for each cause.
+_LISTED = 5
+
+
+def describe(statuses: np.ndarray, wording: Callable[[Status], str]) -> str:
+    """For one game its message. For a batch: how many failed, which, and why."""
+    if statuses.ndim == 0:
+        return wording(Status(int(statuses)))
+    failed = statuses != Status.SUCCESS
+    if not failed.any():
+        return f"All {statuses.size} games were solved and passed the certificate."
+    lines = [f"{failed.sum()} of {statuses.size} games failed."]
+    for code in np.unique(statuses[failed]):
+        places = np.argwhere(statuses == code).tolist()
+        shown = ", ".join(str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_LISTED])
+        more = f" and {len(places) - _LISTED} more" if len(places) > _LISTED else ""
+        noun = "Game" if len(places) == 1 else "Games"
+        lines.append(f"{noun} {shown}{more}: {wording(Status(int(code)))}")
+    return "\n".join(lines)
+
+
+class Solution(eqx.Module):
+    """The saddle point of a game: u1 = K1 x and u2 = K2 x, with the value x'Px.
+
+    Every field has the game's batch axes in front. A failed game has NaN in P, K1 and K2.
+
+    Attributes:
+        P: The stabilizing solution, n x n.
+        K1, K2: The gains, m1 x n and m2 x n. An absent player's has no rows.
+        success: Whether P passed the certificate.
+        status: A `Status`, as an integer.
+        residual: |G(P)| relative to the size of its terms, in balanced units.
+        steps: How many times P was updated.
+    """
+
+    P: Float[Array, "*batch n n"]
+    K1: Float[Array, "*batch m1 n"]
+    K2: Float[Array, "*batch m2 n"]
+    success: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in words. Read it outside `jit`."""
+        return describe(np.asarray(self.status), lambda status: explain(status, self.P.dtype))
+
+
+class SolveError(np.linalg.LinAlgError):
+    """A game was not solved. `.solution` holds the `Solution`, with any games that were."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def raise_on_failure(
+    value: Tree, solution: Solution, wording: Callable[[Status], str] | None = None
+) -> Tree:
+    """`value`, once every game is known to be solved: now if possible, else at run time."""
+    wording = wording or (lambda status: explain(status, solution.P.dtype))
+    status = solution.status
+    if isinstance(status, Tracer):
+        if status.size == 0:
+            return value
+        messages = [wording(status) for status in Status]
+        return eqx.branched_error_if(value, jnp.any(status != 0), jnp.max(status), messages)
+    if not status.is_fully_addressable:
+        # Every process must raise or none, and none can read the others' statuses.
+        worst = Status(int(jnp.max(status, initial=0)))
+        if worst != Status.SUCCESS:
+            raise SolveError(wording(worst), solution)
+    elif np.asarray(status).any():
+        raise SolveError(describe(np.asarray(status), wording), solution)
+    return value

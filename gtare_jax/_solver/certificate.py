@@ -1,0 +1,189 @@
+"""Decide whether P is the stabilizing solution, however it was found.
+
+There is at most one, so a P that passes is right. It must meet four conditions:
+
+1. G(P) is so small that the error it implies in P is within tolerance.
+2. R11(P) < 0 and R22(P) > 0.
+3. The closed loop is mean-square stable: some X > 0 has L_K(X) < 0.
+4. The root is simple: no error that G(P) or rounding allows would undo that stability.
+
+The bounds rest on one fact. For a stable loop, -L_K^-1 keeps the order of symmetric matrices,
+so if -L_K(X) = W and -dW <= E <= dW, then a residual E moves P by at most dX.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._game.equation import Equation, Point, coupling, sensitivity, signs_hold
+from .._linalg import lyapunov
+from .._linalg.elimination import is_positive_definite
+from .._linalg.floats import epsilon, ratio
+from .._linalg.loops import where_needed
+from .._linalg.norms import diagonal, every, norm, row_sums, squared_norm
+from .._linalg.products import mul
+from .._linalg.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
+from .._solution.status import Status
+
+# At a double root, the change that a Newton step makes in L_K(X) is 1/4 by the measure below.
+_LARGEST_CURVATURE = 0.2
+# The bound on the effect of rounding assumes that every error pushes the same way. It is
+# typically this many times the real effect.
+_PESSIMISM = 100
+# A P that the last digit of the data could move by more than this share is not an answer.
+_LARGEST_SENSITIVITY = 1e-2
+# The certificate needs one digit of X and of the Newton correction.
+_ROUGH = 0.05
+
+
+class Rotation(NamedTuple):
+    """A change of state that the game went through, with the rounding errors it brought."""
+
+    applied: Flag  # false where U is the identity
+    U: Matrix
+    magnitudes: Equation  # the sizes that the errors in each coefficient are relative to
+
+
+class Tolerance(NamedTuple):
+    """How close P must be. Errors are measured in the scaled units and in the user's."""
+
+    rtol: float  # what the iterations aim for
+    acceptable: float  # what will do once refinement can gain no more
+    units: Matrix  # the user's P is units * P * units', up to a factor
+    rotation: Rotation | None = None
+
+    def error_allowed(self, accurate: bool) -> float:
+        return self.acceptable if accurate else self.rtol
+
+    def rounding_allowed(self, accurate: bool) -> Number | float:
+        """The largest bound on the effect of rounding. An accurate G(P) sees through it."""
+        unseen = min(_PESSIMISM * self.error_allowed(accurate), _LARGEST_SENSITIVITY)
+        if not accurate:
+            return unseen
+        rotated = self.rotation is not None and self.rotation.applied
+        return jnp.where(rotated, unseen, _LARGEST_SENSITIVITY)
+
+    def relative(self, error: Matrix, point: Point) -> Number:
+        """The size of `error` against P."""
+        # Where the terms cancel and P is zero, no error would be small against P itself.
+        floor = ratio(point.size, point.L.size()) * epsilon(error) ** 0.5
+        P = jnp.abs(point.P) + floor * identity(error)
+        if self.rotation is not None:
+            U = self.rotation.U
+            error, P = mul(U, error, t(U)), mul(jnp.abs(U), P, t(jnp.abs(U)))
+        user = self.units * t(self.units)
+        return jnp.maximum(ratio(norm(error), norm(P)), ratio(norm(user * error), norm(user * P)))
+
+
+def first_failure(*checks: tuple[Flag, Status | Number]) -> Number:
+    """The status that goes with the first check to fail, else SUCCESS."""
+    status = jnp.int32(Status.SUCCESS)
+    for passed, failure in reversed(checks):
+        status = jnp.where(passed, status, jnp.asarray(failure, jnp.int32))
+    return status
+
+
+def _own_witness(point: Point, rtol: float) -> Flag:
+    """Conditions 1, 3 and 4 with X = P, which works wherever the running cost is positive.
+
+    It puts the error between -rtol P and rtol P, in any units, with no equation solved. Below
+    sqrt(eps) the square of that error is under rounding, which makes the root simple.
+    """
+    eps = epsilon(point.P)
+    defect = norm(point.G) + eps * (norm(point.P) * point.L.size() + squared_norm(point.K))
+    needed = defect / min(rtol, eps**0.5 / 4)
+    decay = -point.L(point.P) - needed * identity(point.P)
+    return is_positive_definite(point.P) & is_positive_definite(decay)
+
+
+def _rounding_bound(T: Matrix) -> tuple[Matrix, Number]:
+    """A column w and a factor d, such that any |E| <= T eps/2 lies between -dw and dw.
+
+    w_i = s_i sum_j T_ij / s_j will do for any s > 0. With s near the roots of T's diagonal, a
+    state whose terms are small gets a small bound, whatever the units.
+    """
+    sums = row_sums(T)
+    largest = jnp.max(sums, axis=-3, keepdims=True)
+    floor = largest * epsilon(T) ** 1.5
+    s = jnp.sqrt(diagonal(T) + sums * (sums / largest) + floor)
+    w = jnp.where(largest > 0, s * row_sums(T / t(s)) + floor, 1)
+    return w, jnp.where(largest > 0, epsilon(T) / 2, 0)
+
+
+def _examine(
+    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, accurate: bool
+) -> Number:
+    """Conditions 1, 3 and 4, from rough Lyapunov solves in the units that make W = I."""
+    magnitudes = eq if tolerance.rotation is None else tolerance.rotation.magnitudes
+    w, rounding = _rounding_bound(sensitivity(magnitudes, point))
+    state = lax.rsqrt(w)
+    L, unit = point.L.scaled(state), state * t(state)
+
+    eye = jnp.broadcast_to(identity(unit), unit.shape)
+    precision = fill(w, _ROUGH / rows(w) ** 0.5)
+    right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
+    solve = lyapunov.solve if accurate else lyapunov.solve_quickly
+    (X, Z), (_, Z_error) = lax.map(lambda M: solve(L, M, precision), right_sides)
+    stable = lyapunov.proves_stability(L, X)
+    X, Z = X / unit, Z / unit
+
+    # A change of P moves K, and through it L_K(X). That must be small against W.
+    N_X = coupling(eq, X, point.L.C)
+    by_rounding = unit * rounding * mul(t(N_X), point.R_inverse, N_X)
+    by_newton = norm(unit * mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L.C)))
+    curvature = norm(by_rounding)
+    if accurate:
+        # A sharper measure for badly conditioned games: what it does to X itself.
+        def effect_on_X() -> Number:
+            shift, _ = lyapunov.solve(L, symmetric(by_rounding), precision)
+            return jnp.max(jnp.abs(diagonal(shift) / diagonal(unit * X)), axis=-3, keepdims=True)
+
+        doubtful = active & (curvature + by_newton > _LARGEST_CURVATURE)
+        curvature = where_needed(doubtful, effect_on_X, curvature)
+
+    converged = tolerance.relative(Z, point) <= tolerance.error_allowed(accurate)
+    if not accurate:
+        # Inexact steps favour the large entries of P. Refinement gets the small ones right too.
+        slack = _PESSIMISM * tolerance.rtol
+        allowed = slack * (jnp.abs(diagonal(point.P)) + epsilon(X) * norm(point.P))
+        allowed += _PESSIMISM * rounding * diagonal(X)
+        converged &= every(jnp.abs(diagonal(Z)) <= allowed / 4)
+    determined = tolerance.relative(rounding * X, point) <= tolerance.rounding_allowed(accurate)
+    return first_failure(
+        (stable, Status.NOT_STABILIZED),
+        (curvature + by_newton <= _LARGEST_CURVATURE, Status.CRITICAL),
+        ((Z_error <= _ROUGH) & converged & determined, Status.PRECISION_EXHAUSTED),
+    )
+
+
+def certify(
+    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, accurate: bool
+) -> Number:
+    """The `Status` of each active game. DIVERGED means that P is not a root at all."""
+    eps = epsilon(point.P)
+    # Norms of smaller terms would underflow, and any residual would pass for zero.
+    measurable = point.size > float(jnp.finfo(point.P.dtype).tiny) ** 0.5 / eps
+    measurable |= every((point.P == 0) & (point.G == 0))
+    is_root = active & measurable & (point.residual <= max(eps**0.25, tolerance.rtol))
+    # Without D, R(P) is R, and a game whose R has the wrong signs is never active.
+    maximizer, minimizer = (active, active) if eq.D is None else signs_hold(eq, point.R)
+    undecided = is_root & ~_own_witness(point, tolerance.rtol)
+    verdict = where_needed(
+        undecided,
+        lambda: _examine(eq, point, tolerance, undecided, accurate),
+        fill(point.P, Status.SUCCESS, jnp.int32),
+    )
+    # G(P) is blind to a small error in K, which an inverse without pivoting may have left.
+    gain_error = norm(point.S + mul(point.R, point.K))
+    gain_is_right = gain_error <= tolerance.error_allowed(accurate) * (
+        norm(point.R) * norm(point.K)
+    )
+    return first_failure(
+        (is_root, Status.DIVERGED),
+        (verdict != Status.NOT_STABILIZED, Status.NOT_STABILIZED),
+        (maximizer, Status.R11_NOT_NEGATIVE),
+        (minimizer, Status.R22_NOT_POSITIVE),
+        (verdict == Status.SUCCESS, verdict),
+        (gain_is_right, Status.PRECISION_EXHAUSTED),
+    )

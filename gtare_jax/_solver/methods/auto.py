@@ -1,0 +1,155 @@
+"""The default method: a quick route for all games, and a sturdy one for those it leaves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._game.equation import Point, linearize, linearize_at_zero
+from ..._linalg.floats import epsilon
+from ..._linalg.loops import choose, iterate
+from ..._linalg.norms import every
+from ..._linalg.stacks import Flag, Matrix, Number, fill, t
+from ..._solution.status import Status
+from ..certificate import certify
+from .continuation import continue_to_real
+from .freeze import frozen_step
+from .method import Method, Outcome, Stage, Task, blame_step_limit
+from .newton import inexact_step, refine, residual_goal
+from .rotation import onto_axes, turn_back
+
+# Newton's method takes over at this relative residual, or less if frozen steps are slow.
+_HANDOVER = 0.25
+# Frozen steps that have not got there by now are creeping along the edge of stability.
+_FROZEN_STEPS = 12
+# Quadratic convergence needs five steps or so. A game that needs twice that is holding up its
+# neighbours, and goes to the next stage.
+_NEWTON_STEPS = 10
+# With noise, a frozen step is only an approximation and needs few digits.
+_ROUGH_DOUBLING = 1e-2
+# Enough to tell a pole from the axis at 1e-5 of the largest. An unsolvable game uses them all.
+_QUICK_DOUBLINGS = 22
+
+
+class _Approach(NamedTuple):
+    point: Point
+    steps: Number
+    freezing: Flag  # whether its next step is a frozen one
+    last_step: Number  # the count at which it is given up
+
+
+def _quick(task: Task) -> Outcome:
+    """Frozen steps, then Newton steps, in working precision."""
+    eq, goal = task.eq, residual_goal(task)
+    noisy = eq.C is not None
+    # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
+    precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
+
+    def running(now: _Approach) -> Flag:
+        unfinished = now.freezing | (now.point.residual > goal)
+        return task.active & unfinished & (now.steps < jnp.minimum(now.last_step, task.max_steps))
+
+    def step(now: _Approach) -> _Approach:
+        # The games that are ready for Newton's method wait until all are.
+        freezing = running(now) & now.freezing
+        moving = jnp.where(jnp.any(freezing), freezing, running(now))
+        P = lax.cond(
+            jnp.any(freezing),
+            lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
+            lambda: inexact_step(task, now.point, moving),
+        )
+        point = linearize(eq, jnp.where(moving, P, now.point.P), now.point)
+        steps = now.steps + moving.astype(jnp.int32)
+        rate = (point.residual * point.size) / (now.point.residual * now.point.size)
+        # Slow steps mean noise near the edge of stability, where Newton's basin is small.
+        far = noisy & (point.residual > _HANDOVER * jnp.maximum(1 - rate, 0) ** 2)
+        stuck = moving & ~(rate < 1)
+        return _Approach(
+            point,
+            steps,
+            freezing & far & (steps < _FROZEN_STEPS),
+            jnp.where(freezing, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
+        )
+
+    if task.P is None:
+        start = linearize_at_zero(eq)
+    else:
+        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0))
+    far = (start.residual > _HANDOVER) | (not noisy)
+    first = _Approach(start, task.steps, far, task.steps + _NEWTON_STEPS)
+    # A game that does not move keeps its P, and with it the rest.
+    end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)
+    status = certify(eq, end.point, task.tolerance, task.active, accurate=False)
+    return Outcome.at(end.point, end.steps, status)
+
+
+class _Attempt(NamedTuple):
+    outcome: Outcome
+    start: Matrix
+    number: Number  # of the attempt to make next
+
+
+_FIRST_AFRESH, _ATTEMPTS = 2, 4
+
+
+def _sturdy(task: Task) -> Outcome:
+    """Refine a P that only lacks digits. If that fails, or there is none, start afresh.
+
+    Attempts 0 and 1 start from the P in hand, 2 and 3 from the continuation. The odd ones work
+    on the principal axes of the start before them.
+    """
+    assert task.P is not None
+    eq = task.eq
+
+    def pending(state: _Attempt) -> Flag:
+        return task.active & (state.number < _ATTEMPTS) & (state.outcome.status != Status.SUCCESS)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        last, active = state.outcome, pending(state)
+        afresh = active & (state.number >= _FIRST_AFRESH)
+        rotated = active & (state.number % 2 == 1)
+        turned, U = onto_axes(task, state.start, rotated)
+        assert turned.P is not None
+        fresh = continue_to_real(turned.eq, afresh, last.steps, task.max_steps)
+        start = jnp.where(afresh, fresh.P, turned.P)
+        new = turn_back(refine(turned._replace(P=start, steps=fresh.steps, active=active)), U)
+        lost = (new.status == Status.DIVERGED) | (new.status == Status.NOT_STABILIZED)
+        new = new._replace(status=jnp.where(lost, fresh.suspicion, new.status))
+        # A failure after rotation may be the rotation's doing: the diagnosis before it stands.
+        failed_again = rotated & (new.status != Status.SUCCESS)
+        outcome = choose(failed_again, last._replace(steps=new.steps), new)
+        # Rotation cures rounding, and nothing else.
+        worth_rotating = every(jnp.isfinite(start)) & (fresh.real | (eq.C is None))
+        done = afresh & ~worth_rotating
+        return _Attempt(outcome, start, jnp.where(done, _ATTEMPTS, state.number + 1))
+
+    # With no weight on the state, zero is a root that no iteration would reach exactly.
+    weightless = every(eq.Q == 0) & (eq.S is None or every(eq.S == 0))
+    near = weightless | (task.residual <= epsilon(task.P) ** 0.25)
+    status = fill(task.P, Status.DIVERGED, jnp.int32)
+    # Only the shapes of this K and R^-1 matter.
+    untried = Outcome(task.P, t(eq.B), eq.R, task.residual, task.steps, status)
+    start = jnp.where(near & ~weightless, task.P, 0)
+    first = _Attempt(untried, start, jnp.where(near, 0, _FIRST_AFRESH).astype(jnp.int32))
+    return blame_step_limit(task, iterate(attempt, first, pending, _ATTEMPTS).outcome)
+
+
+class Auto(Method):
+    """The fastest route that passes the certificate.
+
+    Every game first gets doubling and Newton steps. Those still uncertified are gathered and
+    get refinement in extended precision, then continuation through complex weights, which
+    needs no start and no assumption on the signs of Q and R22. A good `P0` saves time; a bad
+    one only costs it.
+
+    Args:
+        rtol: The relative error in P to certify. The default follows the dtype and n.
+        max_steps: The most updates of P, over all routes together.
+    """
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return Stage(_quick, quick=True), Stage(_sturdy, quick=False)
+
+    def _default_steps(self, bits: int) -> int:
+        # More than the limits of all routes together, so that each failure shows its own cause.
+        return 250 + 4 * bits

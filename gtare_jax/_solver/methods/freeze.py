@@ -1,0 +1,23 @@
+"""The frozen step: solve the equation exactly in the drift, with the noise terms held at P."""
+
+import jax.numpy as jnp
+
+from ..._game.equation import Equation, Point
+from ..._linalg.doubling import solve_riccati
+from ..._linalg.products import mul
+from ..._linalg.stacks import Flag, Matrix, t
+
+
+def frozen_step(
+    eq: Equation, point: Point, active: Flag, tolerance: float, doublings: int, *, pivot: bool
+) -> Matrix:
+    """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
+
+    It needs no stabilizing start. Without noise one step is the solution. With noise, repeated
+    steps converge at the rate of the noise's spectral radius. `pivot` is for the inverses.
+    """
+    authority = mul(eq.B, point.R_inverse, t(eq.B))
+    Z, converged = solve_riccati(
+        point.L.A, authority, point.G, active, tolerance, doublings, pivot=pivot
+    )
+    return jnp.where(converged, point.P + Z, jnp.nan)

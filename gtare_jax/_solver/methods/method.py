@@ -1,0 +1,93 @@
+"""What every method has: its options, and the stages it runs."""
+
+import abc
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._game.equation import Equation, Point
+from ..._linalg.floats import epsilon
+from ..._linalg.stacks import Flag, Matrix, Number, rows
+from ..._solution.status import Status
+from ..certificate import Tolerance
+
+
+class Task(NamedTuple):
+    """A stack of scaled games, and how far the work on them has come."""
+
+    eq: Equation
+    tolerance: Tolerance
+    max_steps: int
+    P: Matrix | None  # the start: the user's, or what the last stage reached. May be NaN.
+    residual: Number  # at that P, if a stage measured it
+    steps: Number
+    active: Flag
+
+
+class Progress(NamedTuple):
+    point: Point
+    steps: Number
+
+
+class Outcome(NamedTuple):
+    P: Matrix
+    K: Matrix
+    R_inverse: Matrix
+    residual: Number
+    steps: Number
+    status: Number
+
+    @classmethod
+    def at(cls, point: Point, steps: Number, status: Number) -> "Outcome":
+        return cls(point.P, point.K, point.R_inverse, point.residual, steps, status)
+
+
+class Stage(NamedTuple):
+    """One pass over the games that are not solved yet."""
+
+    run: Callable[[Task], Outcome]
+    # Whether it may run in the lane layout, which is fast and does not pivot.
+    quick: bool
+
+
+class Method(eqx.Module):
+    """The options that all methods share."""
+
+    rtol: float | None = eqx.field(static=True, default=None)
+    max_steps: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        rtol, steps = self.rtol, self.max_steps
+        if rtol is not None and not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
+            raise ValueError(f"rtol must be a number between 0 and 1, or None; got {rtol!r}.")
+        if steps is not None and not (isinstance(steps, numbers.Integral) and 0 < steps < 2**31):
+            raise ValueError(f"max_steps must be a positive integer, or None; got {steps!r}.")
+
+    @abc.abstractmethod
+    def _stages(self) -> tuple[Stage, ...]: ...
+
+    @abc.abstractmethod
+    def _default_steps(self, bits: int) -> int:
+        """The step limit for a type with this many bits of mantissa."""
+
+    def _tolerance(self, A: Matrix, units: Matrix) -> Tolerance:
+        """`rtol`, or the defaults for games of A's size and type."""
+        if self.rtol is not None:
+            return Tolerance(float(self.rtol), float(self.rtol), units)
+        # Aim for three quarters of the digits, or what sums of n terms leave of them. Rather
+        # than refuse an ill-conditioned game, accept a little under half.
+        eps = epsilon(A)
+        rtol = max(eps**0.75 / 2, min(1000 * rows(A) * eps, eps**0.5 / 8))
+        return Tolerance(rtol, 4 * eps**0.5, units)
+
+    def _step_limit(self, A: Matrix) -> int:
+        return int(self.max_steps or self._default_steps(jnp.finfo(A.dtype).nmant))
+
+
+def blame_step_limit(task: Task, outcome: Outcome) -> Outcome:
+    """A game that failed with its steps used up was cut short, whatever else was seen."""
+    cut_short = (outcome.status != Status.SUCCESS) & (outcome.steps >= task.max_steps)
+    return outcome._replace(status=jnp.where(cut_short, Status.STEP_LIMIT.value, outcome.status))

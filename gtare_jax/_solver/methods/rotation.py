@@ -1,0 +1,31 @@
+"""Work on the principal axes of P.
+
+A P that is huge in one oblique direction makes the closed loop so far from normal that no
+Lyapunov equation in it can be solved. With that direction on an axis it is only badly scaled.
+The rotation rounds the data, and the certificate allows for that.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from ..._game.equation import rotate
+from ..._linalg.lapack import eigenvectors
+from ..._linalg.loops import where_needed
+from ..._linalg.products import mul
+from ..._linalg.stacks import Flag, Matrix, identity, symmetric, t
+from ..certificate import Rotation
+from .method import Outcome, Task
+
+
+def onto_axes(task: Task, P: Matrix, wanted: Flag) -> tuple[Task, Matrix]:
+    """The task with the start P, turned by U onto the axes of P where `wanted`; and U."""
+    U = where_needed(wanted, lambda: eigenvectors(P), identity(P))
+    rotation = Rotation(wanted, U, rotate(*jax.tree.map(jnp.abs, (task.eq, U))))
+    tolerance = task.tolerance._replace(rotation=rotation)
+    return task._replace(
+        eq=rotate(task.eq, U), P=symmetric(mul(t(U), P, U)), tolerance=tolerance
+    ), U
+
+
+def turn_back(outcome: Outcome, U: Matrix) -> Outcome:
+    return outcome._replace(P=symmetric(mul(U, outcome.P, t(U))), K=mul(outcome.K, t(U)))

@@ -1,0 +1,166 @@
+"""A drop-in for `scipy.linalg.solve_continuous_are`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._game.arrays import require, warn_if_asymmetric
+from .._game.blocks import Block, batch_shape, conform
+from .._game.game import Game
+from .._linalg import lapack
+from .._linalg.floats import epsilon
+from .._linalg.norms import total
+from .._linalg.products import mul
+from .._linalg.stacks import Matrix, t
+from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._solution.solution import Solution, raise_on_failure
+from .._solution.status import Status, explain
+from .certificate import first_failure
+from .derivatives import only_where
+from .methods.auto import Auto
+from .solve import solve_quietly, with_status
+
+_BLOCKS = {
+    "a": Block("n", "n"),
+    "q": Block("n", "n"),
+    "b": Block("n", "m"),
+    "r": Block("m", "m"),
+    "e": Block("n", "n"),
+    "s": Block("n", "m"),
+}
+
+
+def _invert(M: Array) -> tuple[Array, Array]:
+    """The inverses of a batch, and which matrices are singular in any units."""
+
+    def invert(M: Matrix) -> tuple[Matrix, Matrix]:
+        inverse = lapack.inverse(M)
+        # The trace of |M^-1| |M| is a condition number that no scaling of rows or columns changes.
+        condition = total(jnp.abs(inverse) * jnp.abs(t(M)))
+        return inverse, ~(condition * epsilon(M) < 1)
+
+    return on_single_lanes(invert, lax.stop_gradient(M))
+
+
+def _left_divide(E: Array, E_inverse: Array, X: Array) -> Array:
+    """E^-1 X, differentiable in both."""
+    E, E_inverse = to_stacks((E, E_inverse))
+
+    def solver(M: Matrix, inverse: Matrix) -> Any:
+        def solve(_: Any, B: Matrix) -> Matrix:
+            rough = mul(inverse, B)
+            return rough + mul(inverse, B - mul(M, rough))
+
+        return solve
+
+    fixed = lax.stop_gradient(E)
+    return from_stacks(
+        lax.custom_linear_solve(
+            lambda X: mul(E, X),
+            to_stacks(X),
+            solver(fixed, E_inverse),
+            solver(t(fixed), t(E_inverse)),
+        )
+    )
+
+
+class _Reduced(NamedTuple):
+    game: Game  # in Y = E'XE, which solves the plain equation in E^-1 A and E^-1 B
+    fault: Array
+    E: Array | None
+    E_inverse: Array | None
+
+
+@jax.jit
+def _reduce(arrays: dict[str, Array]) -> _Reduced:
+    batch = batch_shape(arrays, _BLOCKS)
+    x = {name: jnp.broadcast_to(X, batch + X.shape[-2:]) for name, X in arrays.items()}
+    finite = sum(jnp.sum(X * 0, axis=(-2, -1)) for X in x.values()) == 0
+    singular = _invert(x["r"])[1]
+    A, B, E, E_inverse = x["a"], x["b"], x.get("e"), None
+    if E is not None:
+        E_inverse, singular_e = _invert(E)
+        singular |= singular_e
+        E, E_inverse = only_where(~singular, (E, E_inverse))
+        A, B = (_left_divide(E, E_inverse, only_where(~singular, X)) for X in (A, B))
+    fault = first_failure(
+        (jnp.asarray(finite), Status.NONFINITE_INPUT),
+        (~singular[..., 0, 0], Status.SINGULAR_WEIGHT),
+    )
+    # NaN tells the solver not to try.
+    A = jnp.where(singular, jnp.nan, A)
+    game = Game(A=A, B2=B, Q=x["q"], R22=x["r"], S2=x["s"].mT if "s" in x else None)
+    return _Reduced(game, fault, E, E_inverse)
+
+
+@jax.jit
+def _restore(solution: Solution, reduced: _Reduced) -> Solution:
+    _, fault, E, E_inverse = reduced
+    if E is not None and E_inverse is not None:
+        X = only_where(solution.success[..., None, None], solution.P)
+        for _ in range(2):
+            X = _left_divide(E.mT, E_inverse.mT, X).mT
+        solution = dataclasses.replace(solution, P=(X + X.mT) / 2)
+    return with_status(solution, jnp.where(fault == Status.SUCCESS, solution.status, fault))
+
+
+_WORDING = {
+    Status.SINGULAR_WEIGHT: (
+        "r or e is singular to working precision. Both must be nonsingular: add a small "
+        "multiple of the identity to r, or eliminate the algebraic states of e."
+    ),
+    Status.NO_SOLUTION_FOUND: (
+        "No stabilizing solution was found: the Hamiltonian has eigenvalues on the imaginary "
+        "axis. Check that q - s r^-1 s' is positive semidefinite, or enlarge an indefinite r."
+    ),
+}
+
+
+def solve_continuous_are(
+    a: Any,
+    b: Any,
+    q: Any,
+    r: Any,
+    e: Any = None,
+    s: Any = None,
+    balanced: bool = True,
+    *,
+    throw: bool = True,
+) -> Float[Array, "*batch n n"]:
+    """The stabilizing X with E'XA + A'XE - (E'XB + S) R^-1 (B'XE + S') + Q = 0, as in SciPy.
+
+    It batches over leading axes and works under `jit`, `vmap` and `grad`. Unlike SciPy's
+    function it takes real data only, and never returns a matrix that fails the certificate.
+
+    Args:
+        a, q: n x n, with q symmetric.
+        b: n x m.
+        r: m x m, symmetric and nonsingular, of any signature.
+        e: n x n and nonsingular. The default is the identity.
+        s: n x m. The default is zero.
+        balanced: Ignored: the equation is always balanced, without rounding error.
+        throw: Whether a failure raises. If not, X is NaN.
+
+    Raises:
+        SolveError: There is no stabilizing solution, or r or e is singular. It is a
+            `numpy.linalg.LinAlgError`, and so a `ValueError` too.
+        TypeError: An argument is complex.
+    """
+    del balanced
+    values = {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s}
+    require(values, "a", "b", "q", "r")
+    arrays, _ = conform(values, _BLOCKS)
+    for name in ("q", "r"):
+        warn_if_asymmetric(name, arrays[name])
+    reduced = _reduce(arrays)
+    solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
+    if not throw:
+        return solution.P
+    dtype = solution.P.dtype
+    return raise_on_failure(
+        solution.P, solution, lambda status: explain(status, dtype, _WORDING.get(status))
+    )

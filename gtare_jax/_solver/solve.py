@@ -1,0 +1,126 @@
+"""`solve`: from a Game to a Solution."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array
+
+from .._game.arrays import as_operand
+from .._game.equation import Equation
+from .._game.game import Game, blocks_of, to_equation
+from .._runtime.compiling import jit_keeping
+from .._solution.solution import Solution, raise_on_failure
+from .._solution.status import Status, explain
+from .derivatives import differentiable
+from .methods.auto import Auto
+from .methods.method import Method
+from .pipeline import Result, begin, resume
+
+_AUTO = Auto()
+
+
+def make_solution(
+    P: Array, K: Array, maximizers: int, status: Array, residual: Array, steps: Array
+) -> Solution:
+    """A Solution with NaN wherever `status` is a failure."""
+    success = status == Status.SUCCESS
+    P, K = (jnp.where(success[..., None, None], X, jnp.nan) for X in (P, K))
+    K1, K2 = K[..., :maximizers, :], K[..., maximizers:, :]
+    return Solution(P, K1, K2, success, status, lax.stop_gradient(residual), steps)
+
+
+def with_status(solution: Solution, status: Array) -> Solution:
+    """The solution, with more of its games marked as failed."""
+    K = jnp.concatenate([solution.K1, solution.K2], -2)
+    m1 = solution.K1.shape[-2]
+    return make_solution(solution.P, K, m1, status, solution.residual, solution.steps)
+
+
+def _finish(eq: Equation, result: Result) -> Solution:
+    result = differentiable(eq, result)
+    status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
+    return make_solution(result.P, result.K, eq.maximizers or 0, status, residual, steps)
+
+
+def _equation(game: Game, signs: bool, P0: Array | None = None) -> tuple[Equation, Array | None]:
+    eq, extras = to_equation(game, P0=P0)
+    return eq if signs else dataclasses.replace(eq, maximizers=None), extras.get("P0")
+
+
+@jit_keeping(32)
+def _first_stage(
+    game: Game, P0: Array | None, *, method: Method, signs: bool
+) -> tuple[Solution, Result, Array]:
+    eq, P0 = _equation(game, signs, P0)
+    result = begin(method, eq, P0)
+    return _finish(eq, result), result, jnp.any(result.pending)
+
+
+@jit_keeping(16)
+def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
+    # The P in hand carries the batch axes that P0 may have added.
+    eq, _ = _equation(game, signs, result.P)
+    return _finish(eq, resume(method, eq, result))
+
+
+def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = True) -> Solution:
+    """`solve` with `throw=False`. Without `signs`, R(P) may have any signature.
+
+    The later stages are a program of their own, so that an eager call compiles them only when
+    a game needs them.
+    """
+    solution, result, pending = _first_stage(game, P0, method=method, signs=signs)
+    if (isinstance(pending, Tracer) or pending) and len(method._stages()) > 1:
+        return _later_stages(game, result, method=method, signs=signs)
+    return solution
+
+
+def _explain(game: Game, dtype: np.dtype, status: Status) -> str:
+    """The message, with the culprit's name where the blocks can be read."""
+    message = explain(status, dtype)
+    if status != Status.NONFINITE_INPUT:
+        return message
+    culprits = [
+        name
+        for name, block in blocks_of(game).items()
+        if not isinstance(block, Tracer)
+        and getattr(block, "is_fully_addressable", True)
+        and not np.isfinite(np.asarray(block)).all()
+    ]
+    return f"{message} Found in {', '.join(culprits)}." if culprits else message
+
+
+def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = True) -> Solution:
+    """Find the saddle point of a game, or of each game in a batch.
+
+    That is the P with
+
+        PA + A'P + sum C'PC + Q - S(P)' R(P)^-1 S(P) = 0,
+        S(P) = B'P + sum D'PC + S,    R(P) = R + sum D'PD,
+
+    for which R11(P) < 0, R22(P) > 0 and the gain K = -R(P)^-1 S(P) stabilizes the system in
+    mean square. It works under `jit`, `vmap`, `scan` and derivatives of any order.
+
+    Args:
+        game: The game. Its dtype is that of the results and of the certificate.
+        method: `Auto()`, `Nested()` or `Newton()`.
+        P0: A start, n x n, such as the solution of a nearby game. `Nested` ignores it.
+        throw: Whether a failure raises. If not, a failed game has NaN results and zero
+            derivatives, and nothing calls back to the host.
+
+    Raises:
+        SolveError: A game was not solved. Under a transformation it is a runtime error with
+            the same message.
+    """
+    blocks_of(game)
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be Auto(), Nested() or Newton(); got {method!r}.")
+    solution = solve_quietly(game, method, as_operand("P0", P0))
+    if not throw:
+        return solution
+    return raise_on_failure(solution, solution, functools.partial(_explain, game, solution.P.dtype))

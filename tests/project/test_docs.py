@@ -1,0 +1,34 @@
+"""The code in the README and in docs/ runs, and their links lead somewhere."""
+
+import re
+import shlex
+
+import jax
+import pytest
+
+import gtare_jax as gt
+from gtare_jax._cli import main
+
+from ..support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), names)
+            for command in re.findall(r"(?m)^gtare (solve .*)", code):
+                assert main(shlex.split(command, comments=True)) == 0
+
+
+def test_every_status_is_explained():
+    text = (ROOT / "docs" / "failures.md").read_text(encoding="utf-8")
+    assert [s.name for s in gt.Status if f"| {s.value} | `{s.name}` |" not in text] == []

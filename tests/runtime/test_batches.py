@@ -1,0 +1,129 @@
+"""Leading axes, vmap, scan, export, and the layout that accelerators get."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gtare_jax as gt
+from benchmarks.workload import draw
+from gtare_jax._runtime.compiling import jit_keeping
+
+from .. import oracles
+from ..support import run_python
+
+
+def quiet(game):
+    return gt.solve(game, throw=False)
+
+
+def test_leading_axes_broadcast_and_agree_with_nested_vmap():
+    a, q = np.linspace(-1, 2, 3), np.linspace(1, 4, 5)
+    expected = [[oracles.scalar_root(x, 0, 1, y, -1, 1, 0.5) for y in q] for x in a]
+
+    def solve(a, q):
+        return gt.solve(gt.Game(A=a, Q=q, B2=1, R22=1, C=0.5)).P[..., 0, 0]
+
+    np.testing.assert_allclose(
+        solve(a[:, None, None, None], q[:, None, None]), expected, rtol=1e-12
+    )
+    mapped = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))
+    np.testing.assert_allclose(mapped(a, q), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [8, 15], ids=["in lanes", "in front"])
+def test_a_failed_game_changes_no_other(n):
+    # More games than one chunk holds, and not a multiple of it.
+    blocks = draw(n, 2, 75)
+    healthy = quiet(gt.Game(**blocks))
+    blocks["B1"][3] *= 30
+    blocks["A"][40, 0, 0] = np.nan
+    blocks["B1"][74] = blocks["B2"][74] = blocks["D1"][74] = blocks["D2"][74] = 0
+    mixed = quiet(gt.Game(**blocks))
+    assert np.flatnonzero(~mixed.success).tolist() == [3, 40, 74]
+    for ours, theirs in zip(jax.tree.leaves(mixed), jax.tree.leaves(healthy), strict=True):
+        np.testing.assert_array_equal(ours[mixed.success], theirs[mixed.success])
+
+
+def loss(game):
+    solution = quiet(game)
+    return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 16), (12, 2, 3), (6, 0, 1)], ids=str)
+@pytest.mark.parametrize("accelerator_layout", [False, True])
+@pytest.mark.core
+def test_export_for_accelerators(shape, accelerator_layout, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if accelerator_layout else "cpu")
+    jax.clear_caches()
+    game = jax.tree.map(np.float32, gt.Game(**draw(*shape)))
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(game)
+    text = exported.mlir_module()
+    assert "callback" not in text
+    targets = re.findall(r"custom_call @(\w+)", text)
+    assert targets
+    assert not [target for target in targets if "lapack" in target]
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_the_accelerator_layout_gives_the_same_answers(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    blocks, P, _ = oracles.plant_batch(0, 11, 5, 1, 2, 2, radius=0.7)
+    blocks["B1"][4] *= 100
+    solution = quiet(gt.Game(**blocks))
+    jax.clear_caches()
+    assert np.flatnonzero(~solution.success).tolist() == [4]
+    assert np.nanmax(oracles.relative_error(solution.P, P)) < 1e-10
+
+
+DEADLOCK = """
+import sys, jax, gtare_jax as gt
+from benchmarks.workload import draw
+jax.config.update("jax_enable_x64", True)
+n, count = map(int, sys.argv[1:])
+gradient = jax.grad(lambda game: gt.solve(game, throw=False).P.sum())
+games = [gt.Game(**draw(n, 1, count, seed)) for seed in (0, 1)]
+for result in jax.jit(lambda games: [gradient(game) for game in games])(games):
+    assert (abs(result.Q).max(axis=(1, 2)) > 0).all()
+"""
+
+
+@pytest.mark.parametrize(("n", "count"), [(4, 4096), (8, 2048), (32, 64), (64, 8)])
+def test_two_batched_solves_in_one_jit_do_not_deadlock(n, count, unoptimized):
+    result = run_python("-c", DEADLOCK, n, count, XLA_FLAGS=unoptimized)
+    assert result.returncode == 0, result.stderr
+
+
+def test_warm_starts_in_a_scan():
+    game = gt.Game(A=1, Q=1, B2=1, R22=1)
+
+    def total(scale):
+        def step(P, q):
+            P = gt.solve(eqx.tree_at(lambda g: g.Q, game, scale * q), P0=P).P
+            return P, P
+
+        return jax.lax.scan(step, jnp.zeros((1, 1)), jnp.arange(1.0, 4)[:, None, None])[1].sum()
+
+    q = np.arange(1.0, 4)
+    value, slope = jax.jit(jax.value_and_grad(total))(1.0)
+    np.testing.assert_allclose(value, (1 + np.sqrt(1 + q)).sum(), rtol=1e-12)
+    np.testing.assert_allclose(slope, (q / 2 / np.sqrt(1 + q)).sum(), rtol=1e-10)
+
+
+def test_old_programs_are_released():
+    traced = []
+
+    @jit_keeping(2)
+    def double(x):
+        traced.append(len(x))
+        return 2 * x
+
+    for length in (1, 2, 1, 3, 1, 2):
+        double(np.ones(length))
+    assert traced == [1, 2, 3, 2]
