@@ -1,0 +1,65 @@
+"""Users' checkpoints name our modules. The fixture holds every public class and function."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import gtare_jax as gt
+
+from .. import oracles
+from ..support import FIXTURES, run_python
+from .test_public_interface import public_objects
+
+PATH = FIXTURES / "objects_v1.pickle"
+P = oracles.scalar_root(1, 0.5, 1, 2, -1, 1, 0.5)
+
+
+@pytest.fixture(scope="module")
+def old():
+    return pickle.loads(PATH.read_bytes())
+
+
+def test_games_and_methods_still_solve(old):
+    for method, P0 in zip(old["methods"], (None, None, old["solution"].P), strict=True):
+        np.testing.assert_allclose(gt.solve(old["game"], method, P0=P0).P, [[P]], rtol=1e-9)
+    slope = jax.jit(jax.grad(lambda game: gt.solve(game).P.sum()))(old["game"]).Q
+    np.testing.assert_allclose(slope, [[1 / (1.5 * P - 2.25)]], rtol=1e-9)
+    np.testing.assert_allclose(gt.hinf.optimal_gamma(old["plant"]).gamma, 1, rtol=1e-6)
+
+
+def test_old_objects_are_the_same_pytrees_as_new_ones(old):
+    game = gt.Game(A=1, B1=0.5, B2=1, Q=2, R11=-1, R22=1, C=0.5)
+    new = {
+        "game": game,
+        "solution": gt.solve(game),
+        "plant": gt.hinf.Plant(A=1, Bw=1, Bu=1, Cz=[1, 0], Dzu=[0, 1]),
+        "methods": [gt.Auto(rtol=1e-9), gt.Nested(max_steps=40), gt.Newton()],
+    }
+    for name, item in new.items():
+        assert jax.tree.structure(old[name]) == jax.tree.structure(item), name
+
+
+def test_results_and_weights_keep_their_values(old):
+    assert old["solution"].message == gt.Status.SUCCESS.message
+    assert old["status"] is gt.Status.CRITICAL
+    assert isinstance(old["error"], gt.SolveError)
+    assert old["error"].solution.status == gt.Status.R22_NOT_POSITIVE
+    np.testing.assert_allclose(old["history"].P[-1] + old["history"].Z[-1], [[P]])
+    np.testing.assert_allclose(old["paths"].u2, old["paths"].x * old["solution"].K2[0, 0])
+    np.testing.assert_allclose(old["optimum"].gamma, 1, rtol=1e-6)
+    np.testing.assert_allclose(1 + np.sqrt(1 + old["tuning"].params()), [[old["tuning"].loss]])
+    W = np.array([[2, 0.5], [0.5, 1]])
+    for weight, value in zip(old["weights"], (W, -W, np.diag([2, 0, -1])), strict=True):
+        np.testing.assert_allclose(weight(), value, rtol=1e-12)
+
+
+def test_functions_are_todays(old):
+    assert "gt.solve" in old["functions"]
+    assert old["functions"].items() <= dict(public_objects()).items()
+
+
+def test_a_former_module_can_be_the_first_thing_imported():
+    code = r"import pickle; print(pickle.loads(b'cgtare_jax._methods.auto\nAuto\n.').__name__)"
+    assert run_python("-c", code).stdout == "Auto\n"
