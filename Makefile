@@ -2,36 +2,53 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?=
 
-.PHONY: demo test lint bench accuracy notebooks
+INSTALL = $(VENV)/bin/python -m pip install --quiet
+CXX_SOURCES = $(wildcard gtare_jax/_native/engine/*.h gtare_jax/_native/engine/*.cc)
+ENGINE = gtare_jax/_native/.built
+
+.PHONY: demo engine test check lint bench accuracy notebooks
 .PRECIOUS: $(VENV)/.with-%
 
-demo: $(VENV)/.base
+demo: $(ENGINE) $(VENV)/.base
 	$(VENV)/bin/gtare demo
 
-test: $(VENV)/.with-test
+engine: $(ENGINE)
+	$(VENV)/bin/gtare --version
+
+test: $(ENGINE) $(VENV)/.with-test
 	$(VENV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
 
-lint: $(VENV)/.with-test $(VENV)/.with-lint
+check lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/pyright --pythonpath $(VENV)/bin/python
+	$(VENV)/bin/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(VENV)/bin/clang-tidy --quiet gtare_jax/_native/engine/handlers.cc -- -std=c++17 -Wall -Wextra \
+		-isystem "$$($(VENV)/bin/python -c 'import jax; print(jax.ffi.include_dir())')"
 
-bench: $(VENV)/.with-bench
+bench: $(ENGINE) $(VENV)/.with-bench
 	$(VENV)/bin/python -m benchmarks
 
 # Rewrites the table in docs/accuracy.md. CASES is a folder of public problems.
-accuracy: $(VENV)/.with-bench
+accuracy: $(ENGINE) $(VENV)/.with-bench
 	$(VENV)/bin/python -m benchmarks.accuracy $(CASES)
 
 # Runs the notebooks and stores their outputs.
-notebooks: $(VENV)/.with-test
+notebooks: $(ENGINE) $(VENV)/.with-test
 	$(VENV)/bin/python -m tests.project.test_notebooks
+
+# The libraries lie in the checkout, and serve every environment. A failed build leaves none.
+$(ENGINE): $(CXX_SOURCES) gtare_jax/_native/engine/CMakeLists.txt | $(VENV)/.base
+	@echo "Building the native engine, which takes a minute or two."
+	rm -f gtare_jax/_native/*.so
+	$(INSTALL) --no-deps --editable .
+	if [ -f gtare_jax/_native/engine_baseline.so ]; then touch $@; fi
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet --editable .
+	$(INSTALL) --config-settings wheel.cmake=false --editable .
 	touch $@
 
 $(VENV)/.with-%: $(VENV)/.base
-	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) --config-settings wheel.cmake=false --editable ".[$*]"
 	touch $@

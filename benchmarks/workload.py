@@ -1,10 +1,15 @@
-"""The benchmark games: open-loop unstable, both players present, every block drawn afresh."""
+"""The benchmark games. Both players are present, and every game is drawn afresh."""
+
+from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
+
+Blocks = dict[str, np.ndarray]
 
 
-def draw(n: int, channels: int, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-    """The blocks of `count` games with n states, as keywords of `Game`."""
+def draw(n: int, channels: int, count: int, seed: int = 0) -> Blocks:
+    """Standard games with n states, as keywords of `Game`: open-loop unstable, and easy."""
     rng = np.random.default_rng(seed)
     m = max(1, n // 2)
 
@@ -28,6 +33,86 @@ def draw(n: int, channels: int, count: int, seed: int = 0) -> dict[str, np.ndarr
     return blocks
 
 
-def split(blocks: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+def _is_attainable(plant: Blocks, gamma: float) -> bool:
+    """Whether the game at this level has a stabilizing solution P >= 0, by a Schur form."""
+    A, B1, B2, Q = (plant[name] for name in ("A", "B1", "B2", "Q"))
+    n, G = len(A), B2 @ B2.T - B1 @ B1.T / gamma**2
+    try:
+        T, U, stable = scipy.linalg.schur(np.block([[A, -G], [-Q, -A.T]]), sort="lhp")
+    except np.linalg.LinAlgError:
+        return False
+    if stable != n or np.abs(np.diag(T)).min() < 1e-9 * np.abs(np.diag(T)).max():
+        return False
+    form = U[:n, :n].T @ U[n:, :n]
+    return np.abs(form - form.T).max() < 1e-7 and np.linalg.eigvalsh(form)[0] > -1e-12
+
+
+def at_level(plants: Blocks, margin: float) -> Blocks:
+    """The games of plants with A, B1, B2 and Q, at `margin` times each one's best level."""
+    levels = []
+    for plant in split(plants):
+        low, high = 1e-8, 1e8
+        while high > 1.01 * low:
+            gamma = (low * high) ** 0.5
+            low, high = (low, gamma) if _is_attainable(plant, gamma) else (gamma, high)
+        levels.append(margin * high)
+    gamma = np.array(levels)[:, None, None]
+    m1, m2 = plants["B1"].shape[-1], plants["B2"].shape[-1]
+    return plants | {"R11": -(gamma**2) * np.eye(m1), "R22": np.ones_like(gamma) * np.eye(m2)}
+
+
+def gaussian(n: int, count: int, seed: int = 0) -> Blocks:
+    """Random A and B, with Q = I."""
+    A, B1, B2, _ = _random_plants(n, count, seed)
+    return at_level({"A": A, "B1": B1, "B2": B2, "Q": np.tile(np.eye(n), (count, 1, 1))}, 2)
+
+
+def outputs(n: int, count: int, seed: int = 0) -> Blocks:
+    """A nearly stable random plant with few weighted outputs, close to its best level."""
+    A, B1, B2, Cz = _random_plants(n, count, seed)
+    return at_level({"A": A - 0.7 * np.eye(n), "B1": B1, "B2": B2, "Q": Cz @ Cz.mT}, 1.1)
+
+
+def _random_plants(n: int, count: int, seed: int) -> list[np.ndarray]:
+    rng, m = np.random.default_rng(seed), max(1, n // 4)
+    return [rng.standard_normal((count, n, width)) / n**0.5 for width in (n, m, m, m)]
+
+
+def springs(n: int, count: int, seed: int = 0) -> Blocks:
+    """A lightly damped chain of masses on a wall. The players push alternate masses."""
+    rng, k = np.random.default_rng(seed), n // 2
+    masses, rates = rng.uniform(0.5, 2, (count, k, 1)), rng.uniform(50, 200, (count, k, 1))
+    stretch = np.eye(k) - np.eye(k, k=-1)
+    pull = -(stretch.T @ (rates * stretch)) / masses
+    zero = np.zeros_like(pull)
+    A = np.block([[zero, zero + np.eye(k)], [pull, 0.001 * pull]])
+    B = np.concatenate([zero, np.eye(k) / masses], 1)
+    Q = np.tile(np.diag(np.repeat([100.0, 0], k)), (count, 1, 1))
+    return at_level({"A": A, "B1": B[..., 0::2], "B2": B[..., 1::2], "Q": Q}, 1.5)
+
+
+EVERYDAY: dict[str, Callable[..., Blocks]] = {
+    family.__name__: family for family in (gaussian, outputs, springs)
+}
+
+
+def fleet(plant: Blocks, level: float, count: int, seed: int = 0) -> Blocks:
+    """Copies of an H-infinity plant at twice its best `level`, with A and Bu off by up to 2%."""
+    rng = np.random.default_rng(seed)
+    A, Bu = (plant[k] * rng.uniform(0.98, 1.02, (count, *plant[k].shape)) for k in ("A", "Bu"))
+    Cz, Dzw, Dzu = plant["Cz"], plant["Dzw"], plant["Dzu"]
+    shared = {
+        "B1": plant["Bw"],
+        "Q": Cz.T @ Cz,
+        "S1": Dzw.T @ Cz,
+        "S2": Dzu.T @ Cz,
+        "R11": Dzw.T @ Dzw - (2 * level) ** 2 * np.eye(Dzw.shape[1]),
+        "R12": Dzw.T @ Dzu,
+        "R22": Dzu.T @ Dzu,
+    }
+    return {"A": A, "B2": Bu} | {k: np.tile(X, (count, 1, 1)) for k, X in shared.items()}
+
+
+def split(blocks: Blocks) -> list[Blocks]:
     """The games of a batch, one by one."""
     return [dict(zip(blocks, game, strict=True)) for game in zip(*blocks.values(), strict=True)]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
     from ._files import load, load_solution, save
     from ._game import Game
+    from ._native.load import has_native_engine
     from ._solution import Solution, SolveError, Status
     from ._solver import Auto, Nested, Newton, solve, solve_continuous_are
 
@@ -39,6 +40,7 @@ __all__ = [
     "Status",
     "cost",
     "examples",
+    "has_native_engine",
     "hinf",
     "is_mean_square_stable",
     "learn",
@@ -60,6 +62,7 @@ _HOMES = {
     "second_moment simulate solve_lyapunov",
     "_files": "load load_solution save",
     "_game": "Game",
+    "_native.load": "has_native_engine",
     "_solution": "Solution SolveError Status",
     "_solver": "Auto Nested Newton solve solve_continuous_are",
 }

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand
 from .._game.equation import cross_weight, input_weight, residual_at
-from .._game.game import Game, to_equation
+from .._game.game import Game
+from .._game.parts import to_equation
 from .._linalg import lapack
 from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
 from .._solver.derivatives import solve_with_inverse

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._game.arrays import as_operand
 from .._game.equation import Equation, closed_loop, running_cost
-from .._game.game import Game, to_equation
+from .._game.game import Game
+from .._game.parts import to_equation
 from .._linalg.lyapunov import Lyapunov
 from .._runtime.batching import from_stacks, to_stacks
 from .._solver.derivatives import only_where

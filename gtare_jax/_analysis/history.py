@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._game.equation import Equation
-from .._game.game import Game, to_equation
+from .._game.game import Game
+from .._game.parts import to_equation
 from .._game.scaling import Scaling, balance
+from .._linalg import lyapunov
+from .._linalg.stacks import fill
 from .._runtime.batching import to_stacks
 from .._solution.solution import SolveError
 from .._solution.status import Status, explain
@@ -40,7 +43,10 @@ class NestedHistory(eqx.Module):
 def _task(eq: Equation, method: Nested) -> tuple[Task, Scaling, Array]:
     fault = input_status(eq)
     scaling = balance(eq)
-    return make_task(method, eq, scaling, None, fault == 0), scaling, fault
+    task = make_task(method, eq, scaling, None, fault == 0)
+    # The stack has no leading axis, which the native solver needs.
+    task = task._replace(solve_lyapunov=lambda L, M, aim: lyapunov.solve(L, M, fill(M, aim)))
+    return task, scaling, fault
 
 
 @functools.partial(jax.jit, static_argnames="method")

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 from .._game.arrays import require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
 from .._game.equation import Equation
-from .._game.game import equation_from
+from .._game.parts import equation_from, to_parts
 from .._game.scaling import balance
 from .._linalg import lyapunov
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.stacks import Flag, Matrix, fill, identity
-from .._runtime.batching import layout_for, map_chunks, over_problems
+from .._linalg.stacks import Matrix
+from .._native import operations
+from .._runtime.batching import count_of, layout_for, map_chunks, over_problems
 from .._solver import derivatives
 
 # A Lyapunov equation that is the answer itself is solved to all but the last digit or two.
@@ -24,23 +25,27 @@ _ALL_DIGITS = 0.9
 _ROUGH = 0.05
 
 
-def _examine(problem: tuple[Lyapunov, Matrix]) -> tuple[Flag, Matrix]:
-    """Whether the system is mean-square stable, and units in which it is balanced."""
+def _balance(problem: tuple[Lyapunov, Matrix]) -> tuple[Lyapunov, Matrix]:
+    """The system in units in which it is balanced, and those units."""
     L, M = problem
     no_inputs = L.A[..., :0, :]
     alone = Equation(L.A, no_inputs, M, no_inputs[..., :0, :, :], None, L.C, None, maximizers=0)
     state = balance(alone).state
-    L = Lyapunov(L.A, L.C).scaled(state)
-    X, _ = lyapunov.solve(L, jnp.broadcast_to(identity(M), M.shape), fill(M, _ROUGH))
-    return lyapunov.proves_stability(L, X), state
+    return Lyapunov(L.A, L.C).scaled(state), state
 
 
 def stability(L: Lyapunov, M: Array) -> tuple[Array, Array]:
-    def examine_batch(problems: tuple[Lyapunov, Array]) -> tuple[Array, Array]:
-        count, n, _ = problems[1].shape
-        return map_chunks(_examine, problems, layout_for(count, n, quick=True))
+    """Whether each system is mean-square stable, and units in which it is balanced."""
 
-    return over_problems(examine_batch, lax.stop_gradient((L, M)))
+    def examine(problems: tuple[Lyapunov, Array]) -> tuple[Array, Array]:
+        n, dtype = M.shape[-1], M.dtype
+        layout = layout_for(count_of(problems), n, quick=True)
+        L, state = map_chunks(_balance, problems, layout)
+        eye, ones = jnp.eye(n, dtype=dtype)[None], jnp.ones((1, n, 1), dtype)
+        X = operations.solve_lyapunov(L, eye, ones, _ROUGH, native=None).X
+        return map_chunks(lambda pair: lyapunov.proves_stability(*pair), (L, X), layout), state
+
+    return over_problems(examine, lax.stop_gradient((L, M)))
 
 
 def solve_if_stable(L: Lyapunov, M: Array, stable: Array, state: Array) -> Array:
@@ -53,7 +58,7 @@ _LYAPUNOV_BLOCKS = {"A": Block("n", "n"), "M": Block("n", "n"), "C": Block("n", 
 
 @jax.jit
 def _solve_lyapunov(A: Array, M: Array, C: Array | None) -> Array:
-    eq, extras = equation_from({"A": A, "Q": M, "C": C}, M=M)
+    eq, extras = equation_from(to_parts({"A": A, "Q": M, "C": C}, M=M))
     L, M = Lyapunov(eq.A, eq.C, symmetric=False), extras["M"]
     return solve_if_stable(L, M, *stability(L, eq.Q))
 

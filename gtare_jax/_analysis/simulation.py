@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._game.arrays import as_operand
 from .._game.equation import closed_loop, running_cost
-from .._game.game import Game, to_equation
+from .._game.game import Game
+from .._game.parts import to_equation
 from .._linalg.exponential import flow
 from .._linalg.loops import MOST_REPEATS, repeat
 from .._linalg.lyapunov import Lyapunov

@@ -12,13 +12,23 @@ from .. import __version__
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from .._native.load import engine
+
+        print(f"gtare {__version__}\n{engine()}")
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gtare",
         description="Find saddle points of zero-sum linear-quadratic stochastic games.",
         epilog="Exit status: 0 solved, 1 not solved, 2 bad input.",
     )
-    parser.add_argument("--version", action="version", version=f"gtare {__version__}")
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, help="show the version and the engine, and exit"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve the paper's example, a batch, and a gradient")
     solve = commands.add_parser(

@@ -22,7 +22,7 @@ from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
 class Equation(eqx.Module):
     """A stack of games with the two players side by side: B = [B1 B2], and so on.
 
-    C and D hold their channels as in `_kernels.lyapunov`. `None` is zero; D needs C.
+    C and D hold their channels as in `_linalg.lyapunov`. `None` is zero; D needs C.
     """
 
     A: Matrix
@@ -158,18 +158,18 @@ def linearize(
     last: Point | None = None,
     *,
     accurate: bool = False,
-    pivot: bool = False,
+    pivot: bool = True,
 ) -> Point:
     """Evaluate the equation at P, reusing what does not depend on P from the `last` point.
 
-    `accurate` computes G(P) beyond working precision, and implies `pivot`.
+    `accurate` computes G(P) beyond working precision, and `pivot` is for the inverse of R(P).
     """
     S = cross_weight(eq, P)
     if last is not None and eq.D is None:
         R, R_inverse = last.R, last.R_inverse
     else:
         R = input_weight(eq, P)
-        R_inverse = inverse(R, pivot=pivot or accurate)
+        R_inverse = inverse(R, pivot=pivot)
     K = -mul(R_inverse, S)
     if accurate:
         K -= mul(R_inverse, S + mul(R, K))

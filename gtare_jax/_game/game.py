@@ -1,4 +1,4 @@
-"""The game as users state it, and its translation to an `Equation`."""
+"""The game as users state it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.sharding import broadcaster
 from .arrays import require, warn_if_asymmetric
-from .blocks import Block, batch_shape, conform, refuse_ambiguous_noise
-from .equation import Equation
+from .blocks import Block, conform, refuse_ambiguous_noise
 
 # In this order each block is checked against the sizes that the ones before it set.
 BLOCKS = {
@@ -111,73 +109,3 @@ def blocks_of(game: Game) -> dict[str, Array]:
     if not isinstance(game, Game):
         raise TypeError(f"Expected a Game, as in Game(A=A, Q=Q, ...); got {type(game).__name__}.")
     return {name: getattr(game, name) for name in BLOCKS if getattr(game, name) is not None}
-
-
-# What functions of a game take besides the game.
-_COMPANIONS = {
-    "P": Block("n", "n"),
-    "M": Block("n", "n"),
-    "P0": Block("n", "n"),
-    "K1": Block("m1", "n"),
-    "K2": Block("m2", "n"),
-    "x0": Block("n", "one"),
-}
-
-
-def to_equation(game: Game, **companions: Any) -> tuple[Equation, dict[str, Array]]:
-    """The game's `Equation` and the given companions, all broadcast to one batch shape.
-
-    K1 and K2 come back stacked as `K`, with zeros for a gain that is `None`. The blocks are
-    checked again, because pytree operations rebuild a Game without calling its constructor.
-    """
-    return equation_from(blocks_of(game), **companions)
-
-
-def equation_from(
-    game_blocks: Mapping[str, Any], **companions: Any
-) -> tuple[Equation, dict[str, Array]]:
-    """`to_equation` for blocks that are not in a Game."""
-    blocks = BLOCKS | _COMPANIONS
-    own, sizes = conform(game_blocks, BLOCKS)
-    dtype, values = own["A"].dtype, own | companions
-    for gain, inputs in (("K1", "m1"), ("K2", "m2")):
-        if inputs not in sizes and values.get(gain) is not None and values.pop(gain).size:
-            raise ValueError(f"{gain} is given, but the game has no player {gain[1]}.")
-    arrays, sizes = conform(values, blocks)
-    batch = batch_shape(arrays, blocks)
-    spread = broadcaster({name: blocks[name].rank for name in arrays}, arrays, batch)
-    n = sizes["n"]
-    channels = max((X.shape[-3] for name, X in arrays.items() if blocks[name].noise), default=0)
-
-    def get(name: str) -> Array:
-        block = blocks[name]
-        shape = (sizes.get(block.rows, 0), sizes.get(block.columns, 0))
-        shape = (channels, *shape) if block.noise else shape
-        return spread(jnp.asarray(arrays.get(name, 0), dtype), shape)
-
-    def tall(X: Array) -> Array:
-        return jnp.swapaxes(X, -3, -2).reshape(*batch, n * channels, X.shape[-1])
-
-    def symmetric(X: Array) -> Array:
-        return X / 2 + X.mT / 2
-
-    def join(first: str, second: str, axis: int) -> Array:
-        return jnp.concatenate([get(first), get(second)], axis)
-
-    R_top = join("R11", "R12", -1)
-    R_bottom = jnp.concatenate([get("R12").mT, get("R22")], -1)
-    eq = Equation(
-        A=get("A"),
-        B=join("B1", "B2", -1),
-        Q=symmetric(get("Q")),
-        R=symmetric(jnp.concatenate([R_top, R_bottom], -2)),
-        S=join("S1", "S2", -2) if {"S1", "S2"} & arrays.keys() else None,
-        C=tall(get("C")) if channels else None,
-        D=tall(join("D1", "D2", -1)) if channels and {"D1", "D2"} & arrays.keys() else None,
-        maximizers=sizes.get("m1", 0),
-    )
-    extras = {name: symmetric(get(name)) for name in ("P", "P0") if name in arrays}
-    if "K1" in companions:
-        extras["K"] = join("K1", "K2", -2)
-    extras |= {name: get(name) for name in ("M", "x0") if name in arrays}
-    return eq, extras

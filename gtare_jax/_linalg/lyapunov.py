@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import elimination, lapack
-from .floats import epsilon, ratio
+from .floats import epsilon, power_of_two, ratio
 from .krylov import bicgstab
 from .loops import iterate
 from .norms import norm, squared_norm
@@ -176,11 +176,11 @@ def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot
 _QUICK_LIMIT = 20
 
 
-def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
+def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number | float) -> tuple[Matrix, Number]:
     """Like `solve`, in one short attempt without pivoting, which may give only six digits."""
     size = norm(M)
     dtype = M.dtype if L.C is None else rough_type(M)
-    reachable = jnp.maximum(tolerance, 2 * float(jnp.finfo(dtype).eps))
+    reachable = jnp.maximum(tolerance, fill(M, 2 * float(jnp.finfo(dtype).eps)))
     # At unit size, the squares of a tiny M do not underflow in the narrower type.
     rough_L, unit, aim = jax.tree.map(lambda X: X.astype(dtype), (L, ratio(M, size), reachable))
     X = size * _approximate(rough_L, unit, aim, _QUICK_LIMIT, pivot=False).astype(M.dtype)
@@ -223,6 +223,28 @@ def solve(L: Lyapunov, M: Matrix, tolerance: Number) -> tuple[Matrix, Number]:
     start = _Refinement(jnp.zeros_like(M), M, ratio(scale, scale), fill(M, True, bool))
     end = iterate(refine, start, running, _ROUNDS)
     return end.X, end.error
+
+
+class Solved(NamedTuple):
+    X: Matrix
+    error: Number  # the true residual, relative to M
+    converged: Flag
+
+
+# A solve has converged when its residual is within this many roundings of |L| |X|.
+_ATTAINABLE_ROUNDINGS = 100
+
+
+def solve_in_units(L: Lyapunov, M: Matrix, state: Matrix, tolerance: float) -> Solved:
+    """`solve` in the state `x / state`, with M at unit size."""
+    L, M = L.scaled(state), state * (symmetric(M) if L.symmetric else M) * t(state)
+    largest = jnp.max(jnp.abs(M), axis=(-3, -2), keepdims=True)
+    unit = jnp.where(largest > 0, power_of_two(largest), 1)
+    M /= unit
+    X, error = solve(L, M, fill(M, tolerance))
+    attainable = _ATTAINABLE_ROUNDINGS * epsilon(M) * L.size() * norm(X) / norm(M)
+    converged = (error <= tolerance) | (error <= jnp.minimum(attainable, 0.01))
+    return Solved(X * unit / state / t(state), error, converged)
 
 
 def proves_stability(L: Lyapunov, X: Matrix) -> Flag:

@@ -1,4 +1,4 @@
-"""The matrix product on stacks."""
+"""The matrix product."""
 
 import functools
 import operator
@@ -6,12 +6,18 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._runtime.platform import NEWER_JAX
 from .stacks import Matrix, columns, lanes
 
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
 _LONGEST_UNROLLED_SUM = 32
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """The product of plain matrices, at full precision on every device."""
+    return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
 
 
 def _outer_products(A: Matrix, B: Matrix) -> Matrix:
@@ -40,13 +46,13 @@ def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
 @jax.jit
 def _product(A: Matrix, B: Matrix) -> Matrix:
     if lanes(A) == lanes(B) == 1:
-        return jnp.matmul(A[..., 0], B[..., 0], precision=lax.Precision.HIGHEST)[..., None]
+        return matmul(A[..., 0], B[..., 0])[..., None]
     if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:
         return _own_kernel(A, B)
     A, B = jnp.moveaxis(A, -1, -3), jnp.moveaxis(B, -1, -3)
-    return jnp.moveaxis(jnp.matmul(A, B, precision=lax.Precision.HIGHEST), -3, -1)
+    return jnp.moveaxis(matmul(A, B), -3, -1)
 
 
 def mul(*factors: Matrix) -> Matrix:
-    """The matrix product, at full precision on every device."""
+    """The product of stacks."""
     return functools.reduce(_product, factors)

@@ -1,7 +1,7 @@
 """Run work on a batch of independent problems: in chunks, under `vmap`, and on many devices.
 
-Arrays here are batches of plain matrices, `(problems, rows, columns)`. The work itself sees
-stacks (`_kernels.matrix`).
+Arrays here are batches of plain matrices, `(problems, rows, columns)`. One that all problems
+share has length 1, and is copied only a chunk at a time. The work itself sees stacks.
 """
 
 import math
@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from .platform import NEWER_JAX, on_cpu
-from .sharding import on_each_device
+from .sharding import batch_of, on_each_device
 
 Result = TypeVar("Result")
 
@@ -73,21 +73,32 @@ def from_stacks(tree: Result, in_lanes: bool = False) -> Result:
     return jax.tree.map(lambda X: X[..., 0], tree)
 
 
+def count_of(inputs: PyTree) -> int:
+    """The number of problems in a flat batch."""
+    return batch_of(inputs)[0]
+
+
 def _on_stacks(work: Callable[[Any], Result], layout: Layout) -> Callable[[Any], Result]:
-    return jax.jit(
-        lambda chunk: from_stacks(work(to_stacks(chunk, layout.in_lanes)), layout.in_lanes)
-    )
+    def run(chunk: PyTree) -> Result:
+        chunk = jax.tree.map(lambda X: jnp.broadcast_to(X, (layout.size, *X.shape[1:])), chunk)
+        return from_stacks(work(to_stacks(chunk, layout.in_lanes)), layout.in_lanes)
+
+    return jax.jit(run)
+
+
+def _pick(select: Callable[[Array], Array], inputs: PyTree) -> PyTree:
+    return jax.tree.map(lambda X: X if len(X) == 1 else select(X), inputs)
 
 
 def map_chunks(work: Callable[[Any], Result], inputs: PyTree, layout: Layout) -> Result:
     """`work` on every problem, a chunk at a time."""
     run = _on_stacks(work, layout)
-    count = len(jax.tree.leaves(inputs)[0])
+    count = count_of(inputs)
     if count == layout.size:
         return run(inputs)
 
     def take(start: Array | int) -> PyTree:
-        return jax.tree.map(lambda X: lax.dynamic_slice_in_dim(X, start, layout.size), inputs)
+        return _pick(lambda X: lax.dynamic_slice_in_dim(X, start, layout.size), inputs)
 
     def one_chunk(index: Array, results: Result) -> Result:
         # Slices are clamped, so the last chunk overlaps the one before it: nothing is padded.
@@ -128,7 +139,7 @@ def revisit(
             places = index * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
             active = places < waiting
             picked = queue[jnp.minimum(places, count - 1)]
-            chunk = jax.tree.map(lambda X: X[picked], (inputs, results))
+            chunk = _pick(lambda X: X[picked], (inputs, results))
             new = run((*chunk, active[:, None, None]))
             target = jnp.where(active, picked, count)
             return jax.tree.map(lambda X, part: X.at[target].set(part, mode="drop"), results, new)
@@ -142,9 +153,15 @@ def revisit(
 
 
 def _on_flat_batch(function: Callable[[Any], Result], inputs: PyTree) -> Result:
-    batch = jax.tree.leaves(inputs)[0].shape[:-2]
+    batch = batch_of(inputs)
     count = math.prod(batch)
-    flat = jax.tree.map(lambda X: X.reshape(count, *X.shape[-2:]), inputs)
+
+    def flatten(X: Array) -> Array:
+        if math.prod(X.shape[:-2]) == 1:
+            return X.reshape(1, *X.shape[-2:])
+        return jnp.broadcast_to(X, batch + X.shape[-2:]).reshape(count, *X.shape[-2:])
+
+    flat = jax.tree.map(flatten, inputs)
     if count == 0:
         one = jax.tree.map(lambda X: jax.ShapeDtypeStruct((1, *X.shape[1:]), X.dtype), flat)
         shapes = jax.eval_shape(function, one)
@@ -153,7 +170,7 @@ def _on_flat_batch(function: Callable[[Any], Result], inputs: PyTree) -> Result:
 
 
 def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
-    """Apply a function of one flat batch to arrays that share any leading axes.
+    """Apply a function of one flat batch to arrays whose leading axes, equal in number, broadcast.
 
     Under `jax.vmap` the mapped axis joins the batch. Otherwise every problem would run every
     branch, and wait for the slowest of all.
@@ -164,13 +181,8 @@ def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
         return on_each_device(lambda local: _on_flat_batch(function, local), inputs)
 
     @call.def_vmap
-    def _(size: int, mapped: list[PyTree], inputs: PyTree) -> tuple[Result, PyTree]:
-        widened = jax.tree.map(
-            lambda X, has_axis: X if has_axis else jnp.broadcast_to(X, (size, *X.shape)),
-            inputs,
-            mapped[0],
-        )
-        results = call(widened)
+    def _(_size: int, mapped: list[PyTree], inputs: PyTree) -> tuple[Result, PyTree]:
+        results = call(jax.tree.map(lambda X, has: X if has else X[None], inputs, mapped[0]))
         return results, jax.tree.map(lambda _: True, results)
 
     return call(inputs)
@@ -178,4 +190,6 @@ def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
 
 def on_single_lanes(work: Callable[[Any], Result], inputs: PyTree) -> Result:
     """Apply a small function of stacks to arrays that share any leading axes, all at once."""
-    return over_problems(lambda flat: from_stacks(work(to_stacks(flat))), inputs)
+    return over_problems(
+        lambda flat: map_chunks(work, flat, Layout(count_of(flat), in_lanes=False)), inputs
+    )

@@ -5,7 +5,7 @@ picks chunks out of it by computed indices.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,11 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 Result = TypeVar("Result")
+
+
+def batch_of(matrices: PyTree) -> tuple[int, ...]:
+    """The leading axes that the arrays broadcast to."""
+    return jnp.broadcast_shapes(*(X.shape[:-2] for X in jax.tree.leaves(matrices)))
 
 
 def _sharding(X: Any) -> NamedSharding:
@@ -29,14 +34,10 @@ def _mesh_of(arrays: Iterable[Any]) -> AbstractMesh | None:
     return None
 
 
-def _stated_axes(arrays: Iterable[tuple[Any, int]], rank: int) -> list[Any]:
-    """The mesh axes that the arrays' types give for each of `rank` batch axes."""
-    axes: list[Any] = [None] * rank
-    for X, matrix_rank in arrays:
-        own = (*_sharding(X).spec, *[None] * X.ndim)[: X.ndim - matrix_rank]
-        for place, axis in enumerate(own, rank - len(own)):
-            axes[place] = axes[place] or axis
-    return axes
+def _stated_axes(arrays: list[Any]) -> list[Any]:
+    """For each batch axis, the mesh axis that the type of any of the arrays gives it."""
+    specs = [(*_sharding(X).spec, *[None] * X.ndim)[: X.ndim - 2] for X in arrays]
+    return [next(filter(None, axes), None) for axes in zip(*specs, strict=True)]
 
 
 def _assumed_axes(mesh: AbstractMesh, batch: tuple[int, ...]) -> list[Any]:
@@ -57,16 +58,14 @@ def _is_explicit(mesh: AbstractMesh) -> bool:
     return AxisType.Explicit in mesh.axis_types
 
 
-def broadcaster(
-    ranks: Mapping[str, int], arrays: Mapping[str, Any], batch: tuple[int, ...]
-) -> Callable[[Array, tuple[int, ...]], Array]:
-    """A function that broadcasts a block of the given shape to the batch, sharded like it."""
-    mesh = _mesh_of(arrays.values())
+def broadcast(matrices: Result) -> Result:
+    """The arrays with all the batch's leading axes, and sharded alike."""
+    leaves, batch = jax.tree.leaves(matrices), batch_of(matrices)
+    whole = jax.tree.map(lambda X: jnp.broadcast_to(X, batch + X.shape[-2:]), matrices)
+    mesh = _mesh_of(leaves)
     if mesh is None or not _is_explicit(mesh):
-        return lambda X, shape: jnp.broadcast_to(X, batch + shape)
-    axes = _stated_axes(((arrays[name], rank) for name, rank in ranks.items()), len(batch))
-    sharding = NamedSharding(mesh, PartitionSpec(*axes))
-    return lambda X, shape: jax.sharding.reshard(jnp.broadcast_to(X, batch + shape), sharding)
+        return whole
+    return jax.sharding.reshard(whole, NamedSharding(mesh, PartitionSpec(*_stated_axes(leaves))))
 
 
 def _vary_together(inputs: PyTree) -> PyTree:
@@ -76,20 +75,24 @@ def _vary_together(inputs: PyTree) -> PyTree:
 
 
 def on_each_device(function: Callable[[Any], Result], inputs: PyTree) -> Result:
-    """Apply `function` to each device's share of arrays with common leading axes."""
+    """Apply `function` to each device's share of arrays whose leading axes broadcast."""
     leaves = jax.tree.leaves(inputs)
     mesh = _mesh_of(leaves)
     if mesh is None:
         manual = any(_sharding(X).mesh.manual_axes for X in leaves)
         return function(_vary_together(inputs) if manual else inputs)
-    batch = leaves[0].shape[:-2]
+    axes = _stated_axes(leaves) if _is_explicit(mesh) else _assumed_axes(mesh, batch_of(inputs))
+
+    def spec(X: Array) -> PartitionSpec:
+        return PartitionSpec(
+            *(a if size != 1 else None for a, size in zip(axes, X.shape, strict=False))
+        )
+
     if _is_explicit(mesh):
-        spec = PartitionSpec(*_stated_axes(((X, 2) for X in leaves), len(batch)))
-        inputs = jax.sharding.reshard(inputs, NamedSharding(mesh, spec))
-    else:
-        spec = PartitionSpec(*_assumed_axes(mesh, batch))
-    if not any(spec):
+        inputs = jax.tree.map(
+            lambda X: jax.sharding.reshard(X, NamedSharding(mesh, spec(X))), inputs
+        )
+    if not any(axes):
         return function(inputs)
-    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(
-        inputs
-    )
+    specs = {"in_specs": (jax.tree.map(spec, inputs),), "out_specs": PartitionSpec(*axes)}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)(inputs)

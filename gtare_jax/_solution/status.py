@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     PRECISION_EXHAUSTED = 9
     SINGULAR_WEIGHT = 10
     LEVEL_NOT_ATTAINED = 11
+    NEEDS_FALLBACK = 12
 
     @property
     def message(self) -> str:
@@ -81,6 +82,10 @@ _MESSAGES = {
     Status.LEVEL_NOT_ATTAINED: (
         "The game has a stabilizing solution, but K2 does not stabilize the plant on its own, "
         "so it does not attain this gamma: raise gamma, or call hinf.optimal_gamma."
+    ),
+    Status.NEEDS_FALLBACK: (
+        "The first stage did not certify this game, and Auto(fallback=False) leaves out the later "
+        "ones. Use Auto() to solve it, or to learn why it has no solution."
     ),
 }
 

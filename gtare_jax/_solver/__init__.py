@@ -1,9 +1,23 @@
-"""From a game to its certified solution, with derivatives."""
+"""From a game to its certified solution, with derivatives.
+
+Besides the public names, `hinf` and `learn` may use three: `solve_quietly`, `with_status` and
+`probe`.
+"""
 
 from .methods.auto import Auto
 from .methods.nested import Nested
 from .methods.newton import Newton
+from .probe import probe
 from .scipy import solve_continuous_are
-from .solve import solve
+from .solve import solve, solve_quietly, with_status
 
-__all__ = ["Auto", "Nested", "Newton", "solve", "solve_continuous_are"]
+__all__ = [
+    "Auto",
+    "Nested",
+    "Newton",
+    "probe",
+    "solve",
+    "solve_continuous_are",
+    "solve_quietly",
+    "with_status",
+]

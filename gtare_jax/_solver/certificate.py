@@ -11,7 +11,8 @@ The bounds rest on one fact. For a stable loop, -L_K^-1 keeps the order of symme
 so if -L_K(X) = W and -dW <= E <= dW, then a residual E moves P by at most dX.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,9 +22,10 @@ from .._linalg import lyapunov
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
+from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import diagonal, every, norm, row_sums, squared_norm
 from .._linalg.products import mul
-from .._linalg.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
+from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
 from .._solution.status import Status
 
 # At a double root, the change that a Newton step makes in L_K(X) is 1/4 by the measure below.
@@ -35,6 +37,10 @@ _PESSIMISM = 100
 _LARGEST_SENSITIVITY = 1e-2
 # The certificate needs one digit of X and of the Newton correction.
 _ROUGH = 0.05
+
+
+# Gives the X with L(X) + M = 0 to about a relative residual, and the residual that it reached.
+LyapunovSolver: TypeAlias = Callable[[Lyapunov, Matrix, float], tuple[Matrix, Number]]
 
 
 class Rotation(NamedTuple):
@@ -52,15 +58,18 @@ class Tolerance(NamedTuple):
     acceptable: float  # what will do once refinement can gain no more
     units: Matrix  # the user's P is units * P * units', up to a factor
     rotation: Rotation | None = None
+    # If not, a later stage follows, and gets whatever is hard or short of `rtol`.
+    thorough: bool = True
 
-    def error_allowed(self, accurate: bool) -> float:
-        return self.acceptable if accurate else self.rtol
+    def error_allowed(self) -> float:
+        return self.acceptable if self.thorough else self.rtol
 
-    def rounding_allowed(self, accurate: bool) -> Number | float:
-        """The largest bound on the effect of rounding. An accurate G(P) sees through it."""
-        unseen = min(_PESSIMISM * self.error_allowed(accurate), _LARGEST_SENSITIVITY)
-        if not accurate:
-            return unseen
+    def rounding_allowed(self) -> Number | float:
+        """The largest bound on the effect of rounding.
+
+        An accurate G(P) sees through the rounding of the arithmetic, but not that of a rotation.
+        """
+        unseen = min(_PESSIMISM * self.acceptable, _LARGEST_SENSITIVITY)
         rotated = self.rotation is not None and self.rotation.applied
         return jnp.where(rotated, unseen, _LARGEST_SENSITIVITY)
 
@@ -112,7 +121,7 @@ def _rounding_bound(T: Matrix) -> tuple[Matrix, Number]:
 
 
 def _examine(
-    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, accurate: bool
+    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, solve: LyapunovSolver
 ) -> Number:
     """Conditions 1, 3 and 4, from rough Lyapunov solves in the units that make W = I."""
     magnitudes = eq if tolerance.rotation is None else tolerance.rotation.magnitudes
@@ -121,9 +130,8 @@ def _examine(
     L, unit = point.L.scaled(state), state * t(state)
 
     eye = jnp.broadcast_to(identity(unit), unit.shape)
-    precision = fill(w, _ROUGH / rows(w) ** 0.5)
+    precision = _ROUGH / rows(w) ** 0.5
     right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
-    solve = lyapunov.solve if accurate else lyapunov.solve_quickly
     (X, Z), (_, Z_error) = lax.map(lambda M: solve(L, M, precision), right_sides)
     stable = lyapunov.proves_stability(L, X)
     X, Z = X / unit, Z / unit
@@ -133,23 +141,23 @@ def _examine(
     by_rounding = unit * rounding * mul(t(N_X), point.R_inverse, N_X)
     by_newton = norm(unit * mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L.C)))
     curvature = norm(by_rounding)
-    if accurate:
+    if tolerance.thorough:
         # A sharper measure for badly conditioned games: what it does to X itself.
         def effect_on_X() -> Number:
-            shift, _ = lyapunov.solve(L, symmetric(by_rounding), precision)
+            shift, _ = solve(L, symmetric(by_rounding), precision)
             return jnp.max(jnp.abs(diagonal(shift) / diagonal(unit * X)), axis=-3, keepdims=True)
 
         doubtful = active & (curvature + by_newton > _LARGEST_CURVATURE)
         curvature = where_needed(doubtful, effect_on_X, curvature)
 
-    converged = tolerance.relative(Z, point) <= tolerance.error_allowed(accurate)
-    if not accurate:
-        # Inexact steps favour the large entries of P. Refinement gets the small ones right too.
+    converged = tolerance.relative(Z, point) <= tolerance.error_allowed()
+    if not tolerance.thorough:
+        # Rough steps favour the large entries of P. The later stages get the small ones right too.
         slack = _PESSIMISM * tolerance.rtol
         allowed = slack * (jnp.abs(diagonal(point.P)) + epsilon(X) * norm(point.P))
         allowed += _PESSIMISM * rounding * diagonal(X)
         converged &= every(jnp.abs(diagonal(Z)) <= allowed / 4)
-    determined = tolerance.relative(rounding * X, point) <= tolerance.rounding_allowed(accurate)
+    determined = tolerance.relative(rounding * X, point) <= tolerance.rounding_allowed()
     return first_failure(
         (stable, Status.NOT_STABILIZED),
         (curvature + by_newton <= _LARGEST_CURVATURE, Status.CRITICAL),
@@ -157,28 +165,33 @@ def _examine(
     )
 
 
+def is_near_root(point: Point, tolerance: Tolerance) -> Flag:
+    return point.residual <= max(epsilon(point.P) ** 0.25, tolerance.rtol)
+
+
 def certify(
-    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, accurate: bool
+    eq: Equation, point: Point, tolerance: Tolerance, active: Flag, solve: LyapunovSolver | None
 ) -> Number:
-    """The `Status` of each active game. DIVERGED means that P is not a root at all."""
+    """The `Status` of each active game. DIVERGED means that P is not a root at all.
+
+    With `solve`, G(P) must be accurate. Without, only a P that is its own witness passes.
+    """
     eps = epsilon(point.P)
     # Norms of smaller terms would underflow, and any residual would pass for zero.
     measurable = point.size > float(jnp.finfo(point.P.dtype).tiny) ** 0.5 / eps
     measurable |= every((point.P == 0) & (point.G == 0))
-    is_root = active & measurable & (point.residual <= max(eps**0.25, tolerance.rtol))
+    is_root = active & measurable & is_near_root(point, tolerance)
     # Without D, R(P) is R, and a game whose R has the wrong signs is never active.
     maximizer, minimizer = (active, active) if eq.D is None else signs_hold(eq, point.R)
     undecided = is_root & ~_own_witness(point, tolerance.rtol)
-    verdict = where_needed(
-        undecided,
-        lambda: _examine(eq, point, tolerance, undecided, accurate),
-        fill(point.P, Status.SUCCESS, jnp.int32),
-    )
+    verdict = first_failure((~undecided, Status.NEEDS_FALLBACK))
+    if solve is not None:
+        verdict = where_needed(
+            undecided, lambda: _examine(eq, point, tolerance, undecided, solve), verdict
+        )
     # G(P) is blind to a small error in K, which an inverse without pivoting may have left.
     gain_error = norm(point.S + mul(point.R, point.K))
-    gain_is_right = gain_error <= tolerance.error_allowed(accurate) * (
-        norm(point.R) * norm(point.K)
-    )
+    gain_is_right = gain_error <= tolerance.error_allowed() * (norm(point.R) * norm(point.K))
     return first_failure(
         (is_root, Status.DIVERGED),
         (verdict != Status.NOT_STABILIZED, Status.NOT_STABILIZED),

@@ -3,6 +3,7 @@
 Arrays here are plain matrices with any leading axes, the same for all of them.
 """
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -12,20 +13,17 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
 from .._game.equation import Equation, closed_loop, cross_weight, input_weight, residual_at
-from .._linalg import lyapunov
-from .._linalg.floats import epsilon, power_of_two
+from .._game.parts import Parts, equation_from
+from .._linalg.floats import epsilon
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.norms import norm
 from .._linalg.products import mul
-from .._linalg.stacks import Matrix, fill, t
-from .._runtime.batching import from_stacks, layout_for, map_chunks, over_problems, to_stacks
+from .._linalg.stacks import Matrix
+from .._native import operations
+from .._runtime.batching import from_stacks, over_problems, to_stacks
 from .._solution.status import Status
 from .pipeline import Result
 
 Tree = TypeVar("Tree")
-
-# A solve has converged when its residual is within this many roundings of |L| |X|.
-_ROUNDINGS = 100
 
 
 def only_where(keep: Array, tree: Tree) -> Tree:
@@ -33,20 +31,9 @@ def only_where(keep: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda X: jnp.where(keep, X, 0), tree)
 
 
-def _solve_chunk(problem: tuple[Lyapunov, Matrix, Matrix], digits: float) -> Matrix:
-    L, M, state = problem
-    L, M = L.scaled(state), state * M * t(state)
-    largest = jnp.max(jnp.abs(M), axis=(-3, -2), keepdims=True)
-    unit = jnp.where(largest > 0, power_of_two(largest), 1)
-    M /= unit
-    eps = epsilon(M)
-    X, error = lyapunov.solve(L, M, fill(M, eps**digits))
-    attainable = jnp.minimum(_ROUNDINGS * eps * L.size() * norm(X) / norm(M), 0.01)
-    converged = (error <= eps**digits) | (error <= attainable)
-    return jnp.where(converged, X * unit / state / t(state), jnp.nan)
-
-
-def solve_lyapunov(L: Lyapunov, M: Array, state: Array, wanted: Array, digits: float) -> Array:
+def solve_lyapunov(
+    L: Lyapunov, M: Array, state: Array, wanted: Array, digits: float, native: bool | None = None
+) -> Array:
     """X with L(X) + M = 0, differentiable to any order; NaN if the solve does not converge.
 
     `state` holds the units of the states, and `digits` the share of the working digits to get.
@@ -57,21 +44,20 @@ def solve_lyapunov(L: Lyapunov, M: Array, state: Array, wanted: Array, digits: f
     L = Lyapunov(jnp.where(wanted, L.A, harmless), L.C, L.symmetric)
     state = jnp.where(wanted, lax.stop_gradient(state), 1)
 
-    def solve_batch(problems: tuple[Lyapunov, Array, Array]) -> Array:
-        count, n, _ = problems[1].shape
-        layout = layout_for(count, n, quick=True)
-        return map_chunks(lambda chunk: _solve_chunk(chunk, digits), problems, layout)
+    fixed, tolerance = lax.stop_gradient(L), epsilon(M) ** digits
 
-    def solve(L: Lyapunov, state: Array, B: Array) -> Array:
-        B = (B + B.mT) / 2 if L.symmetric else B
-        return over_problems(solve_batch, (L, -B, state))
+    def solve(_: object, B: Array, adjoint: bool = False) -> Array:
+        X, _, converged = over_problems(
+            lambda flat: operations.solve_lyapunov(*flat, tolerance, native, adjoint),
+            (fixed, -B, state),
+        )
+        return jnp.where(converged, X, jnp.nan)
 
-    fixed = lax.stop_gradient(L)
     X = lax.custom_linear_solve(
         lambda X: from_stacks(to_stacks(L)(to_stacks(X))),
         -M,
-        solve=lambda _, B: solve(fixed, state, B),
-        transpose_solve=lambda _, B: solve(from_stacks(to_stacks(fixed).adjoint()), 1 / state, B),
+        solve=solve,
+        transpose_solve=functools.partial(solve, adjoint=True),
     )
     return only_where(wanted, X)
 
@@ -88,25 +74,28 @@ def solve_with_inverse(R: Matrix, R_inverse: Matrix, B: Matrix) -> Matrix:
 _DERIVATIVE_DIGITS = 2 / 3
 
 
-@jax.custom_jvp
-def differentiable(eq: Equation, result: Result) -> Result:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(native: bool | None, parts: Parts, result: Result) -> Result:
     """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
     return result
 
 
 @differentiable.defjvp
-def _(primals: tuple[Equation, Result], tangents: tuple[Equation, Result]) -> tuple[Result, Result]:
+def _(
+    native: bool | None, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
+) -> tuple[Result, Result]:
     # Calling the function itself, not its body, is what gives derivatives of higher order.
-    result = differentiable(*primals)
+    result = differentiable(native, *primals)
     solved = result.status == Status.SUCCESS
+    eq, d_eq = jax.jvp(lambda parts: equation_from(parts)[0], primals[:1], tangents[:1])
     eq, d_eq, P, K, R_inverse = to_stacks(
-        only_where(solved, (primals[0], tangents[0], result.P, result.K, result.R_inverse))
+        only_where(solved, (eq, d_eq, result.P, result.K, result.R_inverse))
     )
 
     # G(P) = 0 and dG/dP = L_K. G is stationary in K, so K may be held fixed.
     _, dG = jax.jvp(lambda eq: residual_at(eq, P, K), (eq,), (d_eq,))
     L, dG = from_stacks((closed_loop(eq, K), dG))
-    dP = solve_lyapunov(L, dG, result.scaling.state, solved, _DERIVATIVE_DIGITS)
+    dP = solve_lyapunov(L, dG, result.scaling.state, solved, _DERIVATIVE_DIGITS, native)
 
     # R(P) K + S(P) = 0.
     def stationarity(eq: Equation, P: Matrix) -> Matrix:

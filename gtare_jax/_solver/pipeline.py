@@ -1,4 +1,4 @@
-"""From equations to certified results: scale, run the method's stages, scale back."""
+"""From a game's parts to certified results: scale, run the method's stages, scale back."""
 
 import functools
 from typing import NamedTuple
@@ -9,12 +9,23 @@ from jax import lax
 from jaxtyping import Array
 
 from .._game.equation import Equation, signs_hold
+from .._game.parts import Parts, assemble, symmetric_part
 from .._game.scaling import Scaling, apply, balance
+from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import every, total
-from .._linalg.stacks import Flag, Matrix, Number, fill, t
-from .._runtime.batching import layout_for, map_chunks, over_problems, revisit
+from .._linalg.stacks import Flag, Matrix, Number, fill, rows, t
+from .._native import operations
+from .._runtime.batching import (
+    count_of,
+    from_stacks,
+    layout_for,
+    map_chunks,
+    over_problems,
+    revisit,
+    to_stacks,
+)
 from .._solution.status import Status
-from .certificate import first_failure
+from .certificate import Tolerance, first_failure
 from .methods.method import Method, Stage, Task
 
 
@@ -28,7 +39,11 @@ class Result(NamedTuple):
     status: Array
     residual: Array
     steps: Array
-    pending: Array  # not solved, and not for a fault of the input that no stage can cure
+
+    @property
+    def pending(self) -> Array:
+        """Whether a later stage should try."""
+        return self.status == Status.NEEDS_FALLBACK
 
 
 def input_status(eq: Equation) -> Number:
@@ -46,14 +61,24 @@ def input_status(eq: Equation) -> Number:
     )
 
 
+def _solve_lyapunov(
+    native: bool | None, L: Lyapunov, M: Matrix, tolerance: float
+) -> tuple[Matrix, Number]:
+    """`lyapunov.solve` on a stack with one lane. The native one takes no time to compile."""
+    L, M = from_stacks((L, M))
+    state = jnp.ones((1, M.shape[-1], 1), M.dtype)
+    return to_stacks(operations.solve_lyapunov(L, M, state, tolerance, native)[:2])
+
+
 def make_task(
     method: Method, eq: Equation, scaling: Scaling, P: Matrix | None, active: Flag
 ) -> Task:
     units = jnp.min(scaling.state, axis=-3, keepdims=True) / scaling.state
     return Task(
         eq=apply(eq, scaling),
-        tolerance=method._tolerance(eq.A, units),
-        max_steps=method._step_limit(eq.A),
+        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), units),
+        max_steps=method._step_limit(eq.A.dtype),
+        solve_lyapunov=functools.partial(_solve_lyapunov, method._native()),
         P=None if P is None else scaling.to_scaled(P),
         residual=fill(eq.A, jnp.inf),
         steps=fill(eq.A, 0, jnp.int32),
@@ -72,45 +97,54 @@ def _run(stage: Stage, task: Task, scaling: Scaling, fault: Number | None) -> Re
         status=status if fault is None else jnp.where(task.active, status, fault),
         residual=residual,
         steps=steps,
-        pending=task.active & (status != Status.SUCCESS),
     )
 
 
-def _begin(method: Method, problems: tuple[Equation, Array | None]) -> Result:
+def _begin(method: Method, signs: bool, parts: Parts) -> Result:
     stage = method._stages()[0]
-    count, n, _ = problems[0].A.shape
+    n, dtype = parts["A"].shape[-1], parts["A"].dtype
 
-    def work(chunk: tuple[Equation, Matrix | None]) -> Result:
-        eq, P0 = chunk
+    def work(chunk: dict[str, Matrix]) -> Result:
+        eq = assemble(chunk, signs)
+        P0 = symmetric_part(chunk["P0"]) if "P0" in chunk else None
         fault = input_status(eq)
         scaling = balance(eq)
         return _run(stage, make_task(method, eq, scaling, P0, fault == 0), scaling, fault)
 
-    return map_chunks(work, problems, layout_for(count, n, stage.quick))
+    def in_jax(parts: Parts) -> Result:
+        return map_chunks(work, parts, layout_for(count_of(parts), n, stage.quick))
+
+    if not stage.quick:
+        return in_jax(parts)
+    rtol, max_steps = method._tolerances(n, dtype)[0], method._step_limit(dtype)
+    P, K, R_inverse, x, u, rate, *verdict = operations.first_stage(
+        parts, in_jax, method._native(), rtol=rtol, max_steps=max_steps, signs=signs
+    )
+    return Result(P, K, R_inverse, Scaling(x, u, rate), *verdict)
 
 
-def _resume(stage: Stage, method: Method, problems: tuple[Equation, Result]) -> Result:
-    eq, result = problems
-    count, n, _ = eq.A.shape
+def _resume(stage: Stage, method: Method, signs: bool, problems: tuple[Parts, Result]) -> Result:
+    parts, result = problems
+    count, n, _ = result.P.shape
 
-    def work(chunk: tuple[Equation, Result, Flag]) -> Result:
-        eq, last, active = chunk
-        task = make_task(method, eq, last.scaling, last.P, active)
+    def work(chunk: tuple[dict[str, Matrix], Result, Flag]) -> Result:
+        parts, last, active = chunk
+        task = make_task(method, assemble(parts, signs), last.scaling, last.P, active)
         task = task._replace(steps=last.steps, residual=last.residual)
         return _run(stage, task, last.scaling, None)
 
     layout = layout_for(count, n, stage.quick)
-    return revisit(work, eq, result, result.pending[:, 0, 0], layout)
+    return revisit(work, parts, result, result.pending[:, 0, 0], layout)
 
 
-def begin(method: Method, eq: Equation, P0: Array | None) -> Result:
-    """Run the method's first stage on all equations, from the start P0 if there is one."""
-    return over_problems(functools.partial(_begin, method), lax.stop_gradient((eq, P0)))
+def begin(method: Method, parts: Parts, signs: bool = True) -> Result:
+    """Run the method's first stage on all games, from the start P0 if there is one."""
+    return over_problems(functools.partial(_begin, method, signs), lax.stop_gradient(parts))
 
 
-def resume(method: Method, eq: Equation, result: Result) -> Result:
-    """Run its later stages on the equations that are still pending."""
+def resume(method: Method, parts: Parts, result: Result, signs: bool) -> Result:
+    """Run its later stages on the games that are still pending."""
     for stage in method._stages()[1:]:
-        problems = lax.stop_gradient((eq, result))
-        result = over_problems(functools.partial(_resume, stage, method), problems)
+        problems = lax.stop_gradient((parts, result))
+        result = over_problems(functools.partial(_resume, stage, method, signs), problems)
     return result

@@ -1,6 +1,5 @@
 """`solve`: from a Game to a Solution."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -11,8 +10,8 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
-from .._game.equation import Equation
-from .._game.game import Game, blocks_of, to_equation
+from .._game.game import Game, blocks_of
+from .._game.parts import Parts, to_parts
 from .._runtime.compiling import jit_keeping
 from .._solution.solution import Solution, raise_on_failure
 from .._solution.status import Status, explain
@@ -41,31 +40,26 @@ def with_status(solution: Solution, status: Array) -> Solution:
     return make_solution(solution.P, K, m1, status, solution.residual, solution.steps)
 
 
-def _finish(eq: Equation, result: Result) -> Solution:
-    result = differentiable(eq, result)
+def _finish(method: Method, parts: Parts, result: Result) -> Solution:
+    result = differentiable(method._native(), parts, result)
     status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
-    return make_solution(result.P, result.K, eq.maximizers or 0, status, residual, steps)
-
-
-def _equation(game: Game, signs: bool, P0: Array | None = None) -> tuple[Equation, Array | None]:
-    eq, extras = to_equation(game, P0=P0)
-    return eq if signs else dataclasses.replace(eq, maximizers=None), extras.get("P0")
+    return make_solution(result.P, result.K, parts["B1"].shape[-1], status, residual, steps)
 
 
 @jit_keeping(32)
 def _first_stage(
     game: Game, P0: Array | None, *, method: Method, signs: bool
 ) -> tuple[Solution, Result, Array]:
-    eq, P0 = _equation(game, signs, P0)
-    result = begin(method, eq, P0)
-    return _finish(eq, result), result, jnp.any(result.pending)
+    parts = to_parts(blocks_of(game), P0=P0)
+    result = begin(method, parts, signs)
+    return _finish(method, parts, result), result, jnp.any(result.pending)
 
 
 @jit_keeping(16)
 def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
     # The P in hand carries the batch axes that P0 may have added.
-    eq, _ = _equation(game, signs, result.P)
-    return _finish(eq, resume(method, eq, result))
+    parts = to_parts(blocks_of(game), P0=result.P)
+    return _finish(method, parts, resume(method, parts, result, signs))
 
 
 def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = True) -> Solution:

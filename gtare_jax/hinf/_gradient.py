@@ -17,8 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._solver.solve import solve
-from ._plant import Plant, for_each_entry, inner, product
+from .._linalg.products import matmul
+from .._solver import solve
+from ._plant import Plant, for_each_entry, inner
 from ._search import method_for
 
 # The formula is tried this many distances above the best level: 1e-6 to 1e-2 in float64.
@@ -48,7 +49,7 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
     if game.R11 is not None and (plant.Dzw is not None or plant.Dw is not None):
         R11 = game.R11
         if plant.Dw is not None:
-            R11 += product(plant.Dw.mT, product(P[..., None, :, :], plant.Dw)).sum(-3)
+            R11 += matmul(plant.Dw.mT, matmul(P[..., None, :, :], plant.Dw)).sum(-3)
         value -= _log_determinant(-R11)
     return jnp.sum(jnp.where(solution.success, value, 0)), solution.success
 

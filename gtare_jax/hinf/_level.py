@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._analysis.gains import is_mean_square_stable
 from .._game.arrays import as_operand
+from .._linalg.products import matmul
 from .._runtime.compiling import jit_keeping
 from .._solution.solution import Solution, raise_on_failure
 from .._solution.status import Status
-from .._solver.solve import solve
+from .._solver import solve
 from . import _axes, _search
 from ._gradient import level_gradient
 from ._plant import (
@@ -26,7 +27,6 @@ from ._plant import (
     close_loop,
     for_each_entry,
     inner,
-    product,
     with_gain,
 )
 from ._synthesis import wording
@@ -106,7 +106,7 @@ def _norm(plant: Plant, K: Array | None) -> Array:
     if K is not None:
         plant, K = with_gain(plant, K)
         basis = _axes.gain_axes(plant, K)
-        plant, K = _axes.turn(plant, basis), product(K, basis.T)
+        plant, K = _axes.turn(plant, basis), matmul(K, basis.T)
     loop = close_loop(plant, K)
     optimum = _optimal_gamma(loop, rtol=float(jnp.finfo(loop.A.dtype).eps) ** 0.5)
     nonfinite = optimum.solution.status == Status.NONFINITE_INPUT

@@ -14,6 +14,7 @@ from .._game.arrays import as_operand, require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
 from .._game.blocks import batch_shape as common_batch
 from .._game.game import Game
+from .._linalg.products import matmul
 
 BLOCKS = {
     "A": Block("n", "n"),
@@ -26,10 +27,6 @@ BLOCKS = {
     "Dw": Block("n", "mw", noise=True),
     "Du": Block("n", "mu", noise=True),
 }
-
-
-def product(X: Array, Y: Array) -> Array:
-    return jnp.matmul(X, Y, precision=lax.Precision.HIGHEST)
 
 
 class Plant(eqx.Module):
@@ -119,7 +116,7 @@ class Plant(eqx.Module):
             ) from None
 
         def gram(X: Array | None, Y: Array | None) -> Array | None:
-            return None if X is None or Y is None else product(X.mT, Y)
+            return None if X is None or Y is None else matmul(X.mT, Y)
 
         def noise(X: Array | None) -> Array | None:
             return None if X is None else lax.broadcast_to_rank(X, len(batch) + 3)
@@ -128,7 +125,7 @@ class Plant(eqx.Module):
         # A traced gamma that is negative gives a positive R11, and so is refused too.
         R11 = -gamma * jnp.abs(gamma) * eye
         if self.Dzw is not None:
-            R11 = jnp.add(*jnp.broadcast_arrays(R11, product(self.Dzw.mT, self.Dzw)))
+            R11 = jnp.add(*jnp.broadcast_arrays(R11, matmul(self.Dzw.mT, self.Dzw)))
         R22 = gram(self.Dzu, self.Dzu)
         if R22 is None and self.Bu is not None:
             R22 = jnp.zeros(2 * self.Bu.shape[-1:], gamma.dtype)
@@ -192,5 +189,5 @@ def close_loop(plant: Plant, K: Array | None) -> Plant:
         B = blocks.pop(inputs, None)
         if B is not None and K is not None:
             gain = K[..., None, :, :] if BLOCKS[name].noise else K
-            blocks[name] = blocks.get(name, 0) + product(B, gain)
+            blocks[name] = blocks.get(name, 0) + matmul(B, gain)
     return Plant(**blocks)

@@ -1,5 +1,6 @@
 """Bracket the best level of a batch of plants. Nothing here is differentiated."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,9 +12,7 @@ from jaxtyping import Array
 
 from .._solution.solution import Solution
 from .._solution.status import Status
-from .._solver.methods.auto import Auto
-from .._solver.methods.probe import Probe
-from .._solver.solve import solve, with_status
+from .._solver import Auto, probe, with_status
 from . import _axes
 from ._plant import Plant, batch_shape, for_each_entry
 from ._synthesis import attain
@@ -45,6 +44,13 @@ class _Bracket(NamedTuple):
     trial: Array  # NaN once the search is over
     stride: Array
     solution: Solution  # at `high`, or the last failure while there is none
+
+
+def _guess(plant: Plant, gamma: Array) -> Solution:
+    """A Solution of which only the verdict means anything, and that only as a hint."""
+    plausible = probe(plant.game(gamma)).plausible
+    status = jnp.where(plausible, Status.SUCCESS.value, Status.NO_SOLUTION_FOUND.value)
+    return Solution(gamma, gamma, gamma, plausible, status.astype(jnp.int32), gamma, gamma)
 
 
 def _bisect(
@@ -114,9 +120,7 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
     if all(X is None for X in (plant.C, plant.Dw, plant.Du)):
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)
         # An uncertified search costs a fraction, and usually leaves two levels to confirm.
-        rough = _bisect(
-            lambda gamma: solve(plant.game(gamma), Probe(), throw=False), guess, stride, rtol / 2, 1
-        )
+        rough = _bisect(functools.partial(_guess, plant), guess, stride, rtol / 2, 1)
         found = jnp.isfinite(rough.high)
         guess, stride = jnp.where(found, rough.high * (1 + rtol / 4), guess), 0.95 * rtol
         basis = _axes.pole_axes(plant, guess)

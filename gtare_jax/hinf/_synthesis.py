@@ -10,9 +10,7 @@ from .._game.game import Game
 from .._runtime.compiling import jit_keeping
 from .._solution.solution import Solution, raise_on_failure
 from .._solution.status import Status, explain
-from .._solver.methods.auto import Auto
-from .._solver.methods.method import Method
-from .._solver.solve import solve_quietly, with_status
+from .._solver import Auto, solve_quietly, with_status
 from ._plant import Plant, blocks_of
 
 # The same causes as for a game, in the plant's own terms.
@@ -47,7 +45,7 @@ def _require_stability(game: Game, solution: Solution) -> Solution:
     return with_status(solution, status)
 
 
-def attain(game: Game, method: Method) -> Solution:
+def attain(game: Game, method: Auto) -> Solution:
     """Solve a plant's game. Below the best level it may have a solution that is no controller."""
     return _require_stability(game, solve_quietly(game, method, None))
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .._game.game import Game
 from .._solution.solution import Solution, SolveError
-from .._solver.solve import solve
+from .._solver import solve
 
 if TYPE_CHECKING:
     import optax

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._game.arrays import as_operand, require, warn_if_asymmetric
 from .._game.blocks import Block, conform
+from .._linalg.products import matmul
 
 
 def _square(matrix: Any) -> Array:
@@ -60,7 +61,7 @@ class PositiveDefinite(eqx.Module):
         F = _bounded(self.log_scale)[..., None] * unit
         # Raising the diagonal by a few roundings keeps the computed product definite too.
         margin = 4 * m * (m + 1) * float(jnp.finfo(F.dtype).eps)
-        return jnp.matmul(F, F.mT, precision=lax.Precision.HIGHEST) * (1 + margin * eye)
+        return matmul(F, F.mT) * (1 + margin * eye)
 
 
 class NegativeDefinite(eqx.Module):

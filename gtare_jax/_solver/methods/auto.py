@@ -2,19 +2,22 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._game.equation import Point, linearize, linearize_at_zero
 from ..._linalg.floats import epsilon
-from ..._linalg.loops import choose, iterate
+from ..._linalg.loops import choose, iterate, where_needed
+from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import every
-from ..._linalg.stacks import Flag, Matrix, Number, fill, t
+from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, t
 from ..._solution.status import Status
-from ..certificate import certify
+from ..certificate import certify, first_failure, is_near_root
 from .continuation import continue_to_real
 from .freeze import frozen_step
-from .method import Method, Outcome, Stage, Task, blame_step_limit
+from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
 from .newton import inexact_step, refine, residual_goal
 from .rotation import onto_axes, turn_back
 
@@ -22,28 +25,33 @@ from .rotation import onto_axes, turn_back
 _HANDOVER = 0.25
 # Frozen steps that have not got there by now are creeping along the edge of stability.
 _FROZEN_STEPS = 12
+# Without noise a frozen step is exact. One that leaves more than this residual has met heavy
+# rounding, which the next corrects. There are at most so many, a restart included.
+_EXACT_HANDOVER, _EXACT_STEPS = 1e-3, 4
 # Quadratic convergence needs five steps or so. A game that needs twice that is holding up its
 # neighbours, and goes to the next stage.
 _NEWTON_STEPS = 10
 # With noise, a frozen step is only an approximation and needs few digits.
 _ROUGH_DOUBLING = 1e-2
-# Enough to tell a pole from the axis at 1e-5 of the largest. An unsolvable game uses them all.
-_QUICK_DOUBLINGS = 22
+# Enough to tell a pole from the axis at 1e-10 of the largest. An unsolvable game uses them all.
+_QUICK_DOUBLINGS = 40
 
 
 class _Approach(NamedTuple):
     point: Point
     steps: Number
     freezing: Flag  # whether its next step is a frozen one
+    may_restart: Flag
     last_step: Number  # the count at which it is given up
 
 
-def _quick(task: Task) -> Outcome:
+def _approach(task: Task) -> Progress:
     """Frozen steps, then Newton steps, in working precision."""
     eq, goal = task.eq, residual_goal(task)
     noisy = eq.C is not None
     # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
     precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
+    frozen_steps = _FROZEN_STEPS if noisy else _EXACT_STEPS
 
     def running(now: _Approach) -> Flag:
         unfinished = now.freezing | (now.point.residual > goal)
@@ -58,29 +66,47 @@ def _quick(task: Task) -> Outcome:
             lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
             lambda: inexact_step(task, now.point, moving),
         )
-        point = linearize(eq, jnp.where(moving, P, now.point.P), now.point)
+        # From zero, doubling misses an unstable mode that the cost does not see. From I it does not.
+        restarted = moving & now.may_restart & (now.steps < 2) & ~every(jnp.isfinite(P))
+        P = jnp.where(restarted, identity(P), jnp.where(moving, P, now.point.P))
+        point = linearize(eq, P, now.point, pivot=False)
         steps = now.steps + moving.astype(jnp.int32)
         rate = (point.residual * point.size) / (now.point.residual * now.point.size)
-        # Slow steps mean noise near the edge of stability, where Newton's basin is small.
-        far = noisy & (point.residual > _HANDOVER * jnp.maximum(1 - rate, 0) ** 2)
+        freezing |= restarted
         stuck = moving & ~(rate < 1)
+        # Slow steps mean noise near the edge of stability, where Newton's basin is small.
+        handover = _HANDOVER * jnp.maximum(1 - rate, 0) ** 2 if noisy else _EXACT_HANDOVER
         return _Approach(
             point,
             steps,
-            freezing & far & (steps < _FROZEN_STEPS),
+            freezing & (restarted | (point.residual > handover)) & (steps < frozen_steps),
+            now.may_restart & ~restarted,
             jnp.where(freezing, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
         )
 
     if task.P is None:
         start = linearize_at_zero(eq)
     else:
-        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0))
+        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=False)
     far = (start.residual > _HANDOVER) | (not noisy)
-    first = _Approach(start, task.steps, far, task.steps + _NEWTON_STEPS)
+    first = _Approach(start, task.steps, far, task.active, task.steps + _NEWTON_STEPS)
     # A game that does not move keeps its P, and with it the rest.
     end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)
-    status = certify(eq, end.point, task.tolerance, task.active, accurate=False)
-    return Outcome.at(end.point, end.steps, status)
+    return Progress(end.point, end.steps)
+
+
+def _quick(task: Task) -> Outcome:
+    """Approach the solution, and refine it unless it is its own witness."""
+    tolerance = task.tolerance._replace(thorough=False)
+    task = task._replace(tolerance=tolerance, solve_lyapunov=solve_quickly)
+    point, steps = _approach(task)
+    outcome = Outcome.at(point, steps, certify(task.eq, point, tolerance, task.active, None))
+    doubtful = task.active & (outcome.status != Status.SUCCESS) & is_near_root(point, tolerance)
+    outcome = where_needed(
+        doubtful, lambda: refine(task._replace(P=point.P, steps=steps, active=doubtful)), outcome
+    )
+    solved = outcome.status == Status.SUCCESS
+    return outcome._replace(status=first_failure((solved, Status.NEEDS_FALLBACK)))
 
 
 class _Attempt(NamedTuple):
@@ -137,18 +163,39 @@ def _sturdy(task: Task) -> Outcome:
 class Auto(Method):
     """The fastest route that passes the certificate.
 
-    Every game first gets doubling and Newton steps. Those still uncertified are gathered and
-    get refinement in extended precision, then continuation through complex weights, which
-    needs no start and no assumption on the signs of Q and R22. A good `P0` saves time; a bad
-    one only costs it.
+    Every game first gets doubling and Newton steps, and where it needs them a few more in
+    extended precision. Those still uncertified are gathered and get patient refinement, then
+    continuation through complex weights, which needs no start and no assumption on the signs
+    of Q and R22. A good `P0` saves time; a bad one only costs it.
 
     Args:
         rtol: The relative error in P to certify. The default follows the dtype and n.
         max_steps: The most updates of P, over all routes together.
+        native: `None` uses the C++ engine where it is built and the platform is a CPU. `True`
+            insists on it, and `False` uses JAX alone, for derivatives too.
+        fallback: `False` leaves out the later stages and their compile time. A game that needs
+            them fails with `Status.NEEDS_FALLBACK`.
     """
 
+    native: bool | None = eqx.field(static=True, default=None)
+    fallback: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.native, bool | np.bool_ | None):
+            raise ValueError(f"native must be True, False or None; got {self.native!r}.")
+        if not isinstance(self.fallback, bool | np.bool_):
+            raise ValueError(f"fallback must be True or False; got {self.fallback!r}.")
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A pickle from an earlier release lacks the later options.
+        vars(self).update(vars(Auto()) | state)
+
+    def _native(self) -> bool | None:
+        return None if self.native is None else bool(self.native)
+
     def _stages(self) -> tuple[Stage, ...]:
-        return Stage(_quick, quick=True), Stage(_sturdy, quick=False)
+        first = Stage(_quick, quick=True)
+        return (first, Stage(_sturdy, quick=False)) if self.fallback else (first,)
 
     def _default_steps(self, bits: int) -> int:
         # More than the limits of all routes together, so that each failure shows its own cause.

@@ -99,7 +99,7 @@ def continue_to_real(
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
         base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
-        point = linearize(damped, base, pivot=True)
+        point = linearize(damped, base)
         P = frozen_step(damped, point, running(path), eps, doublings, pivot=True)
         size = norm(P) + floor + eps**0.5
         moved = norm(P - path.P) / size

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from ..._game.equation import Equation, Point
-from ..._linalg.floats import epsilon
-from ..._linalg.stacks import Flag, Matrix, Number, rows
+from ..._linalg.stacks import Flag, Matrix, Number
 from ..._solution.status import Status
-from ..certificate import Tolerance
+from ..certificate import LyapunovSolver, Tolerance
 
 
 class Task(NamedTuple):
@@ -21,6 +21,7 @@ class Task(NamedTuple):
     eq: Equation
     tolerance: Tolerance
     max_steps: int
+    solve_lyapunov: LyapunovSolver
     P: Matrix | None  # the start: the user's, or what the last stage reached. May be NaN.
     residual: Number  # at that P, if a stage measured it
     steps: Number
@@ -49,7 +50,7 @@ class Stage(NamedTuple):
     """One pass over the games that are not solved yet."""
 
     run: Callable[[Task], Outcome]
-    # Whether it may run in the lane layout, which is fast and does not pivot.
+    # Whether it is the stage that the native engine has too. In JAX it runs without pivoting.
     quick: bool
 
 
@@ -73,18 +74,21 @@ class Method(eqx.Module):
     def _default_steps(self, bits: int) -> int:
         """The step limit for a type with this many bits of mantissa."""
 
-    def _tolerance(self, A: Matrix, units: Matrix) -> Tolerance:
-        """`rtol`, or the defaults for games of A's size and type."""
+    def _native(self) -> bool | None:
+        """Whether to use the native engine, as in `Auto`."""
+        return None
+
+    def _tolerances(self, n: int, dtype: DTypeLike) -> tuple[float, float]:
+        """The error to aim for and the one to accept: `rtol`, or defaults for this n and type."""
         if self.rtol is not None:
-            return Tolerance(float(self.rtol), float(self.rtol), units)
+            return float(self.rtol), float(self.rtol)
         # Aim for three quarters of the digits, or what sums of n terms leave of them. Rather
         # than refuse an ill-conditioned game, accept a little under half.
-        eps = epsilon(A)
-        rtol = max(eps**0.75 / 2, min(1000 * rows(A) * eps, eps**0.5 / 8))
-        return Tolerance(rtol, 4 * eps**0.5, units)
+        eps = float(jnp.finfo(dtype).eps)
+        return max(eps**0.75 / 2, min(1000 * n * eps, eps**0.5 / 8)), 4 * eps**0.5
 
-    def _step_limit(self, A: Matrix) -> int:
-        return int(self.max_steps or self._default_steps(jnp.finfo(A.dtype).nmant))
+    def _step_limit(self, dtype: DTypeLike) -> int:
+        return int(self.max_steps or self._default_steps(jnp.finfo(dtype).nmant))
 
 
 def blame_step_limit(task: Task, outcome: Outcome) -> Outcome:

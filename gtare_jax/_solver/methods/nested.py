@@ -80,7 +80,7 @@ def outer_step(task: Task, now: Iterate) -> Iterate:
 
 def conclude(task: Task, last: Iterate) -> Outcome:
     held = last.status == Status.SUCCESS
-    verdict = certify(task.eq, last.point, task.tolerance, task.active & held, accurate=True)
+    verdict = certify(task.eq, last.point, task.tolerance, task.active & held, task.solve_lyapunov)
     outcome = Outcome.at(last.point, last.steps, jnp.where(held, verdict, last.status))
     return blame_step_limit(task, outcome)
 

@@ -1,5 +1,6 @@
 """Newton's method on the whole equation: L_K(Z) + G(P) = 0, then P <- P + Z."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ _ROUNDINGS = 10
 _SETBACKS = 4
 # Solving for a step more roughly than this loses the guarantee that it stays stabilizing.
 _ROUGHEST = 0.1
+# A refinement that is not thorough takes one or two steps. At this many it is left to one that is.
+_QUICK_REFINEMENTS = 6
 
 
 def residual_goal(task: Task) -> float:
@@ -58,18 +61,23 @@ def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
     the working precision. `floor` is added to each entry of P when a step is measured.
     """
     assert task.P is not None
-    eq, tolerance = task.eq, task.tolerance
+    eq, tolerance, eps = task.eq, task.tolerance, epsilon(task.P)
+    precision, patience, limit = eps**0.25, 1, 1 + _QUICK_REFINEMENTS
+    if tolerance.thorough:
+        # Towards a nearly double root each step gains one bit.
+        precision, patience, limit = eps**0.5, _SETBACKS, 1 + jnp.finfo(task.P.dtype).nmant
+    evaluate = functools.partial(linearize, eq, accurate=True, pivot=tolerance.thorough)
 
     def running(state: _State) -> Flag:
-        hopeful = (state.setbacks < _SETBACKS) & jnp.isfinite(state.point.residual)
+        hopeful = (state.setbacks < patience) & jnp.isfinite(state.point.residual)
         unfinished = (state.change > tolerance.rtol / 4) & (state.steps < task.max_steps)
         return task.active & (hopeful & unfinished | ~state.begun)
 
     def step(state: _State) -> _State:
         point, counted = state.point, state.begun.astype(jnp.int32)
         G = jnp.where(running(state), point.G, 0)
-        Z, _ = lyapunov.solve(point.L, G, fill(G, epsilon(G) ** 0.5))
-        new = linearize(eq, point.P + Z, accurate=True)
+        Z, _ = task.solve_lyapunov(point.L, G, precision)
+        new = evaluate(point.P + Z)
         change = tolerance.relative(Z, point._replace(P=jnp.abs(point.P) + floor))
         change = jnp.where(state.begun, change, jnp.inf)
         return _State(
@@ -82,19 +90,18 @@ def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
 
     # The accurate residual is slow to compile. So the loop holds its only call, and begins with
     # a step of zero from a blank point.
-    blank = jax.tree.map(jnp.zeros_like, linearize(eq, task.P, accurate=True))
+    blank = jax.tree.map(jnp.zeros_like, evaluate(task.P))
     blank = blank._replace(P=task.P, residual=fill(task.P, jnp.nan))
     setbacks, begun = jnp.zeros_like(task.steps), fill(task.P, False, bool)
     first = _State(blank, task.steps, fill(task.P, jnp.inf), setbacks, begun)
-    # Towards a nearly double root each step gains one bit.
-    end = iterate(step, first, running, jnp.finfo(task.P.dtype).nmant + 1)
+    end = iterate(step, first, running, limit)
     return Progress(end.point, end.steps)
 
 
 def refine(task: Task) -> Outcome:
     """Careful Newton steps from `task.P`, and the certificate."""
     point, steps = careful_newton(task)
-    status = certify(task.eq, point, task.tolerance, task.active, accurate=True)
+    status = certify(task.eq, point, task.tolerance, task.active, task.solve_lyapunov)
     return Outcome.at(point, steps, status)
 
 

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 
 from ..._game.equation import rotate
-from ..._linalg.lapack import eigenvectors
-from ..._linalg.loops import where_needed
+from ..._linalg import axes
 from ..._linalg.products import mul
-from ..._linalg.stacks import Flag, Matrix, identity, symmetric, t
+from ..._linalg.stacks import Flag, Matrix, symmetric, t
 from ..certificate import Rotation
 from .method import Outcome, Task
 
 
 def onto_axes(task: Task, P: Matrix, wanted: Flag) -> tuple[Task, Matrix]:
     """The task with the start P, turned by U onto the axes of P where `wanted`; and U."""
-    U = where_needed(wanted, lambda: eigenvectors(P), identity(P))
+    U = axes.principal_axes(P, wanted)
     rotation = Rotation(wanted, U, rotate(*jax.tree.map(jnp.abs, (task.eq, U))))
     tolerance = task.tolerance._replace(rotation=rotation)
     return task._replace(
@@ -28,4 +27,5 @@ def onto_axes(task: Task, P: Matrix, wanted: Flag) -> tuple[Task, Matrix]:
 
 
 def turn_back(outcome: Outcome, U: Matrix) -> Outcome:
-    return outcome._replace(P=symmetric(mul(U, outcome.P, t(U))), K=mul(outcome.K, t(U)))
+    P, K = axes.turn_back(outcome.P, outcome.K, t(U))
+    return outcome._replace(P=P, K=K)

@@ -1,0 +1,110 @@
+"""From a game's blocks to its `Equation`."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._linalg.stacks import Matrix, columns, rows, t
+from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.sharding import broadcast
+from .blocks import Block, batch_shape, conform
+from .equation import Equation
+from .game import BLOCKS, Game, blocks_of
+
+# Blocks by name, as matrices with equally many leading axes, but not yet broadcast. Channels lie
+# one below the other. Either both players have an S or neither has, and likewise a D.
+Parts: TypeAlias = dict[str, Array]
+
+# What functions of a game take besides the game.
+_COMPANIONS = {
+    "P": Block("n", "n"),
+    "M": Block("n", "n"),
+    "P0": Block("n", "n"),
+    "K1": Block("m1", "n"),
+    "K2": Block("m2", "n"),
+    "x0": Block("n", "one"),
+}
+
+
+def to_parts(game_blocks: Mapping[str, Any], **companions: Any) -> Parts:
+    """The blocks and the given companions, with zeros for those that the equation needs.
+
+    They are checked again, because pytree operations rebuild a Game without its constructor.
+    """
+    blocks = BLOCKS | _COMPANIONS
+    own, sizes = conform(game_blocks, BLOCKS)
+    dtype, values = own["A"].dtype, own | companions
+    for gain, inputs in (("K1", "m1"), ("K2", "m2")):
+        if inputs not in sizes and values.get(gain) is not None and values.pop(gain).size:
+            raise ValueError(f"{gain} is given, but the game has no player {gain[1]}.")
+    arrays, sizes = conform(values, blocks)
+    rank = len(batch_shape(arrays, blocks))
+    channels = max((X.shape[-3] for name, X in arrays.items() if blocks[name].noise), default=0)
+
+    names = {*arrays, "B1", "B2", "R11", "R12", "R22", "C", *{"K1", "K2"} & companions.keys()}
+    for pair in ({"S1", "S2"}, {"D1", "D2"}):
+        names |= pair if pair & names else set()
+
+    def part(name: str) -> Array:
+        block = blocks[name]
+        height = sizes.get(block.rows, 0) * (channels if block.noise else 1)
+        shape = (height, sizes.get(block.columns, 0))
+        if name not in arrays:
+            return jnp.zeros((1,) * rank + shape, dtype)
+        X = jnp.asarray(arrays[name], dtype)
+        return lax.broadcast_to_rank(X.reshape(X.shape[: -block.rank] + shape), rank + 2)
+
+    return {
+        name: part(name)
+        for name in blocks
+        if name in names and (channels or not blocks[name].noise)
+    }
+
+
+def symmetric_part(X: Matrix) -> Matrix:
+    """Halved first, so that the largest finite entries stay finite."""
+    return X / 2 + t(X) / 2
+
+
+def assemble(parts: Mapping[str, Matrix], signs: bool = True) -> Equation:
+    """The equation of parts that are stacks. Without `signs`, R(P) may have any signature."""
+    n = rows(parts["A"])
+
+    def beside(first: str, second: str) -> Matrix:
+        return jnp.concatenate([parts[first], parts[second]], -2)
+
+    def tall(X: Matrix) -> Matrix:
+        by_channel = X.reshape(*X.shape[:-3], rows(X) // n, n, *X.shape[-2:])
+        return jnp.swapaxes(by_channel, -4, -3).reshape(X.shape)
+
+    R_bottom = jnp.concatenate([t(parts["R12"]), parts["R22"]], -2)
+    return Equation(
+        A=parts["A"],
+        B=beside("B1", "B2"),
+        Q=symmetric_part(parts["Q"]),
+        R=symmetric_part(jnp.concatenate([beside("R11", "R12"), R_bottom], -3)),
+        S=jnp.concatenate([parts["S1"], parts["S2"]], -3) if "S1" in parts else None,
+        C=tall(parts["C"]) if "C" in parts else None,
+        D=tall(beside("D1", "D2")) if "D1" in parts else None,
+        maximizers=columns(parts["B1"]) if signs else None,
+    )
+
+
+def equation_from(parts: Parts) -> tuple[Equation, dict[str, Array]]:
+    """The `Equation` and the companions, all broadcast to one batch shape.
+
+    K1 and K2 come back stacked as `K`, with zeros for a gain that is `None`.
+    """
+    stacks = to_stacks(broadcast(parts))
+    extras = {name: symmetric_part(stacks[name]) for name in ("P", "P0") if name in parts}
+    extras |= {name: stacks[name] for name in ("M", "x0") if name in parts}
+    if "K1" in parts:
+        extras["K"] = jnp.concatenate([stacks["K1"], stacks["K2"]], -3)
+    return from_stacks((assemble(stacks), extras))
+
+
+def to_equation(game: Game, **companions: Any) -> tuple[Equation, dict[str, Array]]:
+    return equation_from(to_parts(blocks_of(game), **companions))

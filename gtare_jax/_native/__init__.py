@@ -1,0 +1,1 @@
+"""The binding of the C++ engine. Whatever it does, the JAX engine does too."""

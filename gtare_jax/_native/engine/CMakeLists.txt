@@ -1,0 +1,47 @@
+# One library for each instruction set, so that no code of one can leak into another.
+cmake_minimum_required(VERSION 3.20)
+project(gtare_engine LANGUAGES CXX)
+
+option(GTARE_STRICT "Treat warnings as errors" OFF)
+option(GTARE_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "The engine needs the vector extensions of GCC or Clang.")
+endif()
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0], end='')"
+  OUTPUT_VARIABLE jaxlib COMMAND_ERROR_IS_FATAL ANY)
+
+# An editable install runs from the checkout, so its libraries go there.
+set(destination gtare_jax/_native)
+if(SKBUILD_STATE STREQUAL "editable")
+  get_filename_component(destination "${PROJECT_SOURCE_DIR}" DIRECTORY)
+endif()
+
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-mtls-dialect=gnu2 has_fast_thread_locals)
+
+function(add_engine instructions)
+  set(name engine_${instructions})
+  add_library(${name} MODULE handlers.cc)
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX .so CXX_VISIBILITY_PRESET hidden
+                                           CXX_STANDARD 17 CXX_EXTENSIONS OFF)
+  target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
+  # Never -ffast-math: twofold.h needs exact sums, and failures travel as NaN.
+  target_compile_options(${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast ${ARGN}
+    $<$<BOOL:${GTARE_STRICT}>:-Werror> $<$<BOOL:${has_fast_thread_locals}>:-mtls-dialect=gnu2>)
+  if(GTARE_SANITIZE)
+    set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_compile_options(${name} PRIVATE ${sanitizers} -DGTARE_SANITIZE -O0 -g1)
+    target_link_options(${name} PRIVATE ${sanitizers})
+  endif()
+  install(TARGETS ${name} DESTINATION "${destination}")
+endfunction()
+
+add_engine(baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  # GCC's budget for inlining is a share of the file, and runs out before the smallest games' code.
+  add_engine(avx2 -mavx2 -mfma $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=150>)
+endif()

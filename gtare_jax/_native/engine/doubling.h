@@ -1,0 +1,58 @@
+// The doubling algorithm of Chu, Fan and Lin for a noise-free Riccati equation.
+#pragma once
+
+#include <utility>
+
+#include "elimination.h"
+#include "norms.h"
+#include "products.h"
+
+namespace gtare {
+
+constexpr double kShiftOffset = 0.87;
+
+// The discrete equation X = H + E'X (I + GX)^-1 E.
+template <class V, class N>
+struct Pencil {
+  Matrix<V, N> E, G, H;
+};
+
+// A discrete equation with the same solution, whose stable poles lie in the unit disc.
+template <class V, class N>
+Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q) {
+  const V coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
+  const V shift = kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+  auto moved = shifted(A, -shift);
+  const auto resolvent = inverse(moved);
+  const auto resolved_G = mul(resolvent, G);
+  const auto W = 2 * shift * inverse(add_product(std::move(moved), t(resolved_G), Q));
+  return {shifted(W, 1), symmetric_product(W, t(resolved_G)),
+          symmetric_product(t(W), mul(Q, resolvent))};
+}
+
+// The stabilizing X with A'X + XA - XGX + Q = 0, or NaN where the iteration did not converge.
+template <class V, class N>
+Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
+                           const Matrix<V, N>& Q, Flag<V> active, double tolerance, int limit) {
+  auto [E, G, H] = cayley(A, authority, Q);
+  V remainder = squared_norm(E);
+  Flag<V> running = active & (remainder > tolerance);
+  for (int step = 0; step < limit && any(running); ++step) {
+    const auto W = inverse(shifted(mul(G, H), 1));
+    const auto WE = mul(W, E);
+    add_symmetric_product_where(running, H, t(E), mul(H, WE));
+    // The last step seldom needs E's square, since a bound shows how small it is; and never G.
+    remainder = where(running, remainder * squared_norm(WE), remainder);
+    running = running & ~(remainder <= tolerance);
+    if (!any(running)) break;
+    auto squared = mul(E, WE);
+    remainder = where(running, squared_norm(squared), remainder);
+    running = running & (remainder > tolerance);
+    if (!any(running)) break;
+    G = add_symmetric_product(std::move(G), mul(E, symmetric_product(W, G)), t(E));
+    E = std::move(squared);
+  }
+  return only_where(remainder <= tolerance, std::move(H), NAN);
+}
+
+}  // namespace gtare

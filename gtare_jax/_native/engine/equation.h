@@ -1,0 +1,173 @@
+// The Riccati equation. docs/equation.md has the notation.
+#pragma once
+
+#include <utility>
+
+#include "elimination.h"
+#include "lyapunov.h"
+#include "twofold.h"
+
+namespace gtare {
+
+// A stack of games with the two players side by side. S, C and D may be absent.
+template <class V, class N>
+struct Equation {
+  Matrix<V, N> A;
+  Matrix<V, N, int> B;
+  Matrix<V, N> Q;
+  Matrix<V, int> R;
+  Matrix<V, int, N> S, C;
+  Matrix<V, int> D;
+  int maximizers;  // how many of the inputs are player 1's; negative for no condition on signs
+};
+
+// The equation linearized at P.
+template <class V, class N>
+struct Point {
+  Matrix<V, N> P;
+  Matrix<V, int, N> K;
+  Matrix<V, int> R, R_inverse;
+  Lyapunov<V, N> L;
+  Matrix<V, N> G;
+  Matrix<V, N> decay;  // has the symmetric part -L(P)
+  V size, residual;
+  V gain_error;  // |S(P) + R(P) K|
+};
+
+template <class V, class N>
+void update(Flag<V> flag, Point<V, N>& point, Point<V, N> other) {
+  update(flag, point.P, std::move(other.P));
+  update(flag, point.K, std::move(other.K));
+  update(flag, point.R, std::move(other.R));
+  update(flag, point.R_inverse, std::move(other.R_inverse));
+  update(flag, point.L.A, std::move(other.L.A));
+  update(flag, point.L.C, std::move(other.L.C));
+  update(flag, point.G, std::move(other.G));
+  update(flag, point.decay, std::move(other.decay));
+  point.gain_error = where(flag, other.gain_error, point.gain_error);
+  point.size = where(flag, other.size, point.size);
+  point.residual = where(flag, other.residual, point.residual);
+}
+
+// B'X + sum D'XC, for symmetric X.
+template <class V, class N>
+Matrix<V, int, N> coupling(const Equation<V, N>& eq, const Matrix<V, N>& X,
+                           const Matrix<V, int, N>& C) {
+  auto by_drift = mul(t(eq.B), X);
+  if (!eq.D.present()) return by_drift;
+  return add_product(std::move(by_drift), t(each_channel(X, eq.D)), C);
+}
+
+// Whether R11 < 0, and whether R22 > 0, by more than the rounding of a singular matrix.
+template <class V, class N>
+std::pair<Flag<V>, Flag<V>> signs_hold(const Equation<V, N>& eq, const Matrix<V, int>& R) {
+  if (eq.maximizers < 0) return {Flag<V>::all_if(true), Flag<V>::all_if(true)};
+  const auto definite = [&](int first, int size, double sign) {
+    auto block = tabulate(size, size, [&](int i, int j) { return sign * R(first + i, first + j); });
+    for (int i = 0; i < size; ++i) block(i, i) = block(i, i) * (1 - 2 * R.rows * V::kEpsilon);
+    return is_positive_definite(std::move(block));
+  };
+  return {definite(0, eq.maximizers, -1), definite(eq.maximizers, R.rows - eq.maximizers, 1)};
+}
+
+template <class V, class N>
+Lyapunov<V, N> closed_loop(const Equation<V, N>& eq, const Matrix<V, int, N>& K) {
+  return {add_product(eq.A, eq.B, K), eq.D.present() ? add_product(eq.C, eq.D, K) : eq.C};
+}
+
+// Matrices whose sum has the symmetric part L_K(P) + Q + K'S + S'K + K'RK. At K = K(P) that is
+// G(P).
+template <class V, class N>
+struct Terms {
+  Matrix<V, N> drift;   // half of the drift's share
+  Matrix<V, N> effort;  // K'RK + 2 K'S
+  Matrix<V, N> noise;
+
+  [[nodiscard]] Matrix<V, N> whole(const Matrix<V, N>& Q) const {
+    const auto add = [](V q, V a, V u, V c) { return q + 2 * a + u + c; };
+    return symmetric(entrywise(add, Q, drift, effort, noise));
+  }
+  [[nodiscard]] V size(const Matrix<V, N>& Q) const {
+    const auto add = [](V q, V a, V u, V c) {
+      return square(abs(q) + 2 * abs(a) + abs(u) + abs(c));
+    };
+    return sqrt(total(add, Q, drift, effort, noise));
+  }
+};
+
+template <class V, class N>
+Terms<V, N> terms(const Equation<V, N>& eq, const Matrix<V, N>& P, const Matrix<V, int, N>& K,
+                  const Matrix<V, int, N>& RK, const Lyapunov<V, N>& L) {
+  return {
+      mul(P, L.A), eq.S.present() ? mul(t(K), RK + 2 * eq.S) : symmetric_product(t(K), RK),
+      L.C.present() ? symmetric_product(t(L.C), each_channel(P, L.C)) : zeros<V>(P.rows, P.rows)};
+}
+
+template <class V, class N>
+Matrix<V, N> accurate_residual_at(const Equation<V, N>& eq, const Matrix<V, N>& P,
+                                  const Matrix<V, int, N>& K) {
+  const auto of = [](const auto& X) { return Twofold<V>::of(X); };
+  const auto gain = of(K);
+  auto RK = mul(of(eq.R), gain);
+  if (eq.S.present()) RK = add(RK, of(2 * eq.S));
+  auto whole = add(of(eq.Q), mul(of(2 * P), add(of(eq.A), mul(of(eq.B), gain))));
+  whole = add(whole, mul(of(t(K)), RK));
+  if (eq.C.present()) {
+    auto C_K = eq.D.present() ? add(of(eq.C), mul(of(eq.D), gain)) : of(eq.C);
+    const auto transposed = C_K.transposed();
+    const auto PC = mul(of(P), std::move(C_K).regrouped(P.rows)).regrouped(eq.C.rows);
+    whole = add(whole, mul(transposed, PC));
+  }
+  whole = add(whole, whole.transposed());
+  return entrywise([](V /*shape*/, V high, V low) { return (high + low) / 2; }, P, whole.high,
+                   whole.low);
+}
+
+// Entry by entry, the most that G moves for a unit relative change in every coefficient.
+template <class V, class N>
+Matrix<V, N> sensitivity(const Equation<V, N>& eq, const Point<V, N>& point) {
+  const Equation<V, N> sizes{abs(eq.A), abs(eq.B), abs(eq.Q), abs(eq.R),
+                             abs(eq.S), abs(eq.C), abs(eq.D), eq.maximizers};
+  const auto K = abs(point.K);
+  return terms(sizes, abs(point.P), K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
+}
+
+// Evaluates the equation at P, reusing what does not depend on P from the `last` point, if any.
+// `accurate` computes G(P) beyond working precision.
+template <class V, class N>
+Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N>* last,
+                      bool accurate = false) {
+  auto S = mul(t(eq.B), P);
+  auto R = eq.R;
+  if (eq.D.present()) {
+    const auto PD = each_channel(P, eq.D);
+    S = add_product(std::move(S), t(PD), eq.C);
+    R = add_symmetric_product(std::move(R), t(eq.D), PD);
+  }
+  if (eq.S.present()) S = S + eq.S;
+  auto R_inverse = last != nullptr && !eq.D.present() ? last->R_inverse : inverse(R);
+  auto K = -1 * mul(R_inverse, S);
+  if (accurate) K = K - mul(R_inverse, add_product(S, R, K));
+  auto L = closed_loop(eq, K);
+  const auto RK = mul(R, K);
+  const auto parts = terms(eq, P, K, eq.D.present() ? mul(eq.R, K) : RK, L);
+  auto G = accurate ? accurate_residual_at(eq, P, K) : parts.whole(eq.Q);
+  auto decay = entrywise([](V a, V c) { return -2 * a - c; }, parts.drift, parts.noise);
+  const V size = parts.size(eq.Q), residual = ratio(norm(G), size);
+  return {std::move(P), std::move(K), std::move(R),     std::move(R_inverse),
+          std::move(L), std::move(G), std::move(decay), size,
+          residual,     norm(S + RK)};
+}
+
+// `linearize` at P = 0, where most terms vanish.
+template <class V, class N>
+Point<V, N> linearize_at_zero(const Equation<V, N>& eq) {
+  const N n = eq.A.rows;
+  if (eq.S.present()) return linearize<V, N>(eq, zeros<V>(n, n), nullptr);
+  const auto zero = zeros<V>(n, n);
+  const V size = norm(eq.Q);
+  return {zero, zeros<V>(eq.R.rows, n), eq.R, inverse(eq.R), {eq.A, eq.C}, eq.Q, zero,
+          size, ratio(size, size),      0};
+}
+
+}  // namespace gtare

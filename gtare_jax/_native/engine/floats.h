@@ -1,0 +1,166 @@
+// One number for each of several games, side by side in a vector register.
+//
+// Algorithms are templates over such a type V. Every operation works lane by lane, so a game never
+// sees its neighbours. A large game is alone in a Number of one lane.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+namespace gtare {
+
+#ifdef __AVX2__
+constexpr int kRegisterBytes = 32;
+#else
+constexpr int kRegisterBytes = 16;
+#endif
+
+template <class T, int Lanes>
+struct Register {
+  typedef T Type __attribute__((vector_size(Lanes * sizeof(T))));  // NOLINT(modernize-use-using)
+};
+template <class T>
+struct Register<T, 1> {
+  using Type = T;
+};
+
+template <class To, class From>
+To bit_cast(From from) {
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+// A truth value for each lane, with all bits set or none.
+template <class Integer, int Lanes>
+struct Mask {
+  using Bits = typename Register<Integer, Lanes>::Type;
+  Bits bits;
+
+  static Mask all_if(bool value) { return {Bits{} - Integer{value}}; }
+  template <class Comparison>
+  static Mask of(Comparison result) {
+    if constexpr (Lanes == 1) {
+      return all_if(result);
+    } else {
+      return {bit_cast<Bits>(result)};
+    }
+  }
+
+  friend Mask operator&(Mask a, Mask b) { return {a.bits & b.bits}; }
+  friend Mask operator|(Mask a, Mask b) { return {a.bits | b.bits}; }
+  friend Mask operator~(Mask a) { return {~a.bits}; }
+  friend bool all(Mask a) { return !any(~a); }
+  friend bool any(Mask a) {
+    if constexpr (Lanes == 1) {
+      return a.bits != 0;
+    } else {
+#ifdef __AVX2__
+      return _mm256_movemask_epi8(bit_cast<__m256i>(a.bits)) != 0;
+#else
+      Integer some = 0;
+      for (int lane = 0; lane < Lanes; ++lane) some |= a.bits[lane];
+      return some != 0;
+#endif
+    }
+  }
+};
+
+template <class T, int Lanes>
+struct Number {
+  using Real = T;
+  using Raw = typename Register<T, Lanes>::Type;
+  using Integer = std::conditional_t<sizeof(T) == 8, int64_t, int32_t>;
+  using Flag = Mask<Integer, Lanes>;
+  using Bits = typename Flag::Bits;
+  static constexpr int kLanes = Lanes;
+  static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
+  static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
+  static constexpr double kTiny = std::numeric_limits<T>::min();
+
+  Raw raw;
+
+  Number() = default;
+  Number(double value) : raw(static_cast<T>(value) - Raw{}) {}
+  static Number of(Raw raw) {
+    Number number;
+    number.raw = raw;
+    return number;
+  }
+  // The number whose lane k holds entry(k).
+  template <class Entry>
+  static Number gather(Entry entry) {
+    if constexpr (Lanes == 1) {
+      return of(entry(0));
+    } else {
+      Raw raw{};
+      for (int lane = 0; lane < Lanes; ++lane) raw[lane] = entry(lane);
+      return of(raw);
+    }
+  }
+  T operator[]([[maybe_unused]] int lane) const {
+    if constexpr (Lanes == 1) {
+      return raw;
+    } else {
+      return raw[lane];
+    }
+  }
+
+  friend Number operator+(Number a, Number b) { return of(a.raw + b.raw); }
+  friend Number operator-(Number a, Number b) { return of(a.raw - b.raw); }
+  friend Number operator*(Number a, Number b) { return of(a.raw * b.raw); }
+  friend Number operator/(Number a, Number b) { return of(a.raw / b.raw); }
+  friend Number operator-(Number a) { return of(-a.raw); }
+  void operator+=(Number b) { raw += b.raw; }
+  friend Flag operator<(Number a, Number b) { return Flag::of(a.raw < b.raw); }
+  friend Flag operator<=(Number a, Number b) { return Flag::of(a.raw <= b.raw); }
+  friend Flag operator==(Number a, Number b) { return Flag::of(a.raw == b.raw); }
+  friend Flag operator>(Number a, Number b) { return b < a; }
+  friend Flag operator>=(Number a, Number b) { return b <= a; }
+
+  friend Number where(Flag flag, Number yes, Number no) {
+    return of(bit_cast<Raw>((flag.bits & yes.bits()) | (~flag.bits & no.bits())));
+  }
+  friend Flag is_nan(Number a) { return Flag::of(a.raw != a.raw); }
+  friend Flag is_finite(Number a) { return abs(a) < HUGE_VAL; }
+  // As in JAX, NaN wins.
+  friend Number maximum(Number a, Number b) { return where((a > b) | is_nan(a), a, b); }
+  friend Number minimum(Number a, Number b) { return where((a < b) | is_nan(a), a, b); }
+  friend Number abs(Number a) { return a.keeping(std::numeric_limits<Integer>::max()); }
+  friend Number square(Number a) { return a * a; }
+  friend Number sqrt(Number a) {
+    return gather([a](int lane) { return std::sqrt(a[lane]); });
+  }
+  // top / bottom, where nothing out of nothing counts as zero.
+  friend Number ratio(Number top, Number bottom) { return where(top == 0, 0, top / bottom); }
+  // Rounded down to a power of two: a factor that scales without rounding error.
+  friend Number power_of_two(Number a) {
+    return a.keeping(bit_cast<Integer>(std::numeric_limits<T>::infinity()));
+  }
+
+ private:
+  [[nodiscard]] Bits bits() const { return bit_cast<Bits>(raw); }
+  [[nodiscard]] Number keeping(Integer kept) const { return of(bit_cast<Raw>(bits() & kept)); }
+};
+
+template <class V>
+using Flag = typename V::Flag;
+template <class T>
+using InLanes = Number<T, kRegisterBytes / sizeof(T)>;
+template <class T>
+using Alone = Number<T, 1>;
+
+// One for each lane in which the flag holds. Counts are kept as numbers.
+template <class V>
+V count(Flag<V> flag) {
+  return where(flag, V(1), V(0));
+}
+
+}  // namespace gtare

@@ -1,0 +1,17 @@
+// The frozen step: solve the equation exactly in the drift, with the noise terms held at P.
+#pragma once
+
+#include "doubling.h"
+#include "equation.h"
+
+namespace gtare {
+
+// P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
+template <class V, class N>
+Matrix<V, N> frozen_step(const Equation<V, N>& eq, const Point<V, N>& point, Flag<V> active,
+                         double tolerance, int doublings) {
+  const auto authority = symmetric_product(mul(eq.B, point.R_inverse), t(eq.B));
+  return point.P + solve_riccati(point.L.A, authority, point.G, active, tolerance, doublings);
+}
+
+}  // namespace gtare

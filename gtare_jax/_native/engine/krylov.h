@@ -1,0 +1,44 @@
+// BiCGStab (van der Vorst) on matrices.
+#pragma once
+
+#include "norms.h"
+
+namespace gtare {
+
+// X with |B - apply(X)| <= tolerance |B|, or the last finite iterate.
+template <class V, class N, class Apply, class Precondition>
+Matrix<V, N> bicgstab(Apply apply, Precondition precondition, const Matrix<V, N>& B, V tolerance,
+                      int limit) {
+  const V size = squared_norm(B), goal = square(tolerance) * size;
+  auto X = zeros<V>(B.rows, B.columns), residual = B, direction = B;
+  V rho = size;
+  Flag<V> running = size > goal;
+  // Adds length * step to X, and gives the residual that is left.
+  const auto advance = [&](V length, const auto& step, const auto& image) {
+    running = running & is_finite(length);
+    update(running, X, entrywise([=](V x, V s) { return x + length * s; }, X, step));
+    residual = entrywise([=](V r, V i) { return r - length * i; }, residual, image);
+    running = running & (squared_norm(residual) > goal);
+  };
+  for (int step = 0; step < limit && any(running); ++step) {
+    // The first half makes the residual orthogonal to B, the second to its own image.
+    const auto first = precondition(direction);
+    const auto first_image = apply(first);
+    const V slope = inner(B, first_image);
+    advance(ratio(rho, slope), first, first_image);
+    if (!any(running)) break;
+
+    const auto second = precondition(residual);
+    const auto second_image = apply(second);
+    const V omega = ratio(inner(second_image, residual), squared_norm(second_image));
+    advance(omega, second, second_image);
+
+    rho = inner(B, residual);
+    const V beta = rho / slope / omega;
+    direction = entrywise([=](V r, V d, V image) { return r + beta * (d - omega * image); },
+                          residual, direction, first_image);
+  }
+  return X;
+}
+
+}  // namespace gtare

@@ -1,0 +1,243 @@
+// The generalized Lyapunov equation A'X + XA + sum_l C_l' X C_l + M = 0.
+//
+// The r noise channels are held as one tall matrix, whose row i * r + l is row i of C_l.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+#include <vector>
+
+#include "elimination.h"
+#include "krylov.h"
+#include "norms.h"
+#include "products.h"
+
+namespace gtare {
+
+constexpr int kLargestDense = 4;
+constexpr double kPreconditionerError = 0.25;
+constexpr int kQuickLimit = 20;
+constexpr int kRounds = 6;
+constexpr int kPatientLimit = 200;
+constexpr double kAttainableRoundings = 100;
+
+// Channels side by side.
+template <class V, class Columns, class N>
+View<V, N, int> wide(const Matrix<V, int, Columns>& C, N n) {
+  const int columns = C.rows / n * C.columns;
+  return {C.data(), n, columns, columns, 1};
+}
+
+// X C_l for every channel l, tall like C.
+template <class V, class N, class Columns>
+Matrix<V, int, Columns> each_channel(const Matrix<V, N>& X, const Matrix<V, int, Columns>& C) {
+  Matrix<V, int, Columns> Z(C.rows, C.columns);
+  const auto channels = wide(C, X.rows);
+  multiply({Z.data(), channels.columns, false, false}, X.view(), channels);
+  return Z;
+}
+
+// A number for each state, repeated to match the rows of a tall matrix.
+template <class V, class N>
+Column<V, int> for_each_channel(const Column<V, N>& values, int rows) {
+  return column(rows, [&, r = rows / values.rows](int i) { return values[i / r]; });
+}
+
+// The operator X -> A'X + XA + sum_l C_l' X C_l, by default on symmetric X.
+template <class V, class N>
+struct Lyapunov {
+  Matrix<V, N> A;
+  Matrix<V, int, N> C;
+  bool is_symmetric = true;
+
+  // Z + F'Y, for terms that are symmetric if X is.
+  template <class Left, class Right>
+  [[nodiscard]] Matrix<V, N> add(Matrix<V, N> Z, const Left& F, const Right& Y) const {
+    return is_symmetric ? add_symmetric_product(std::move(Z), t(F), Y)
+                        : add_product(std::move(Z), t(F), Y);
+  }
+
+  // A level of Smith's series: X += E'XE in the flagged lanes.
+  void extend(Flag<V> flag, Matrix<V, N>& X, const Matrix<V, N>& E) const {
+    const auto XE = mul(X, E);
+    update(flag, X, add(all(flag) ? std::move(X) : X, E, XE));
+  }
+
+  Matrix<V, N> operator()(const Matrix<V, N>& X) const {
+    auto Z = is_symmetric ? symmetric(2 * mul(X, A)) : add_product(mul(X, A), t(A), X);
+    return C.present() ? add(std::move(Z), C, each_channel(X, C)) : Z;
+  }
+
+  [[nodiscard]] Lyapunov adjoint() const {
+    const int r = C.rows / A.rows;
+    return {tabulate(A.rows, A.rows, [&](int i, int j) { return A(j, i); }),
+            tabulate(C.rows, C.columns, [&](int i, int j) { return C(j * r + i % r, i / r); }),
+            is_symmetric};
+  }
+
+  // The same system in the state x / state.
+  [[nodiscard]] Lyapunov in_units(const Column<V, N>& state) const {
+    const auto per_state = reciprocal(state);
+    return {scaled(per_state, A, state), scaled(for_each_channel(per_state, C.rows), C, state),
+            is_symmetric};
+  }
+
+  // A bound on the operator's norm.
+  [[nodiscard]] V size() const { return 2 * norm(A) + squared_norm(C); }
+};
+
+template <class V, class N>
+Matrix<V, N> solve_dense(const Lyapunov<V, N>& L, const Matrix<V, N>& M) {
+  const N n = M.rows;
+  const auto unknown = [&](int i, int j) {
+    const int low = std::min(i, j), high = std::max(i, j);
+    return L.is_symmetric ? high * (high + 1) / 2 + low : i * n + j;
+  };
+  const int unknowns = unknown(n - 1, n - 1) + 1;
+  Matrix<V, int> system(unknowns, unknowns);
+  Matrix<V, int> right_side(unknowns, 1);
+  for (int k = 0; k < unknowns; ++k) {
+    const auto image = L(tabulate(n, n, [&](int i, int j) { return V(unknown(i, j) == k); }));
+    for (int place = 0; place < M.size(); ++place) {
+      system(unknown(place / n, place % n), k) = image[place];
+      right_side[unknown(place / n, place % n)] = -M[place];
+    }
+  }
+  const auto x = mul(inverse(std::move(system)), right_side);
+  return tabulate(n, n, [&](int i, int j) { return x[unknown(i, j)]; });
+}
+
+// A pole closer to the axis than rounding can tell needs one level for each bit.
+template <class V>
+constexpr int kMostLevels = V::kMantissa + 5;
+
+// Smith's series M + E'ME + E'E'MEE + ..., of which each level sums twice as far.
+template <class V, class N>
+Matrix<V, N> smith(const Lyapunov<V, N>& L, Matrix<V, N> power, Matrix<V, N> X, Flag<V> running,
+                   V tolerance) {
+  for (int level = 0; level < kMostLevels<V>; ++level) {
+    const V remainder = squared_norm(power);
+    running = running & (remainder > tolerance);
+    if (!any(running)) break;
+    L.extend(running, X, power);
+    running = running & ~(square(remainder) <= tolerance);
+    if (!any(running)) break;
+    power = mul(power, power);
+  }
+  return X;
+}
+
+// How many levels of Smith's series leave out at most kPreconditionerError of any mode.
+template <class V, class N>
+V levels_to_precondition(Matrix<V, N> power, Flag<V> running) {
+  V levels = -2;
+  for (int level = 0; level < kMostLevels<V>; ++level) {
+    running = running & (squared_norm(power) > std::pow(kPreconditionerError, 4));
+    if (!any(running)) break;
+    levels += count<V>(running);
+    power = mul(power, power);
+  }
+  return levels;
+}
+
+// One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
+template <class V, class N>
+Matrix<V, N> approximate(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance, int limit) {
+  const N n = M.rows;
+  const Flag<V> active = squared_norm(M) > 0;
+  const V shift = norm(L.A) / std::sqrt(double{1} * n), root = sqrt(2 * shift);
+  const auto T = root * inverse(shifted(-1 * L.A, shift));
+  const auto E = shifted(root * T, -1);
+  const auto back = [&](const Matrix<V, N>& Y) {
+    auto X = mul(t(T), mul(Y, T));
+    return L.is_symmetric ? symmetric(std::move(X)) : X;
+  };
+  if (!L.C.present()) return back(smith(L, E, M, active, tolerance));
+
+  const V levels = levels_to_precondition(E, active);
+  const auto precondition = [&](Matrix<V, N> X) {
+    Matrix<V, N> squared;
+    for (int level = 0; any(levels > level); ++level) {
+      if (level > 0) squared = level == 1 ? mul(E, E) : mul(squared, squared);
+      L.extend(levels > level, X, level == 0 ? E : squared);
+    }
+    return X;
+  };
+  const auto TC = each_channel(T, L.C);
+  const int r = L.C.rows / n;
+  Matrix<V, int, N> F(L.C.rows + n, n);
+  for (int i = 0; i < n; ++i) {
+    std::copy_n(&E(i, 0), n, &F(i * (r + 1), 0));
+    std::copy_n(&TC(i * r, 0), r * n, &F(i * (r + 1) + 1, 0));
+  }
+  const auto minus_F = -1 * F;
+  const auto apply = [&](const Matrix<V, N>& Y) { return L.add(Y, minus_F, each_channel(Y, F)); };
+  return back(bicgstab(apply, precondition, M, tolerance, limit));
+}
+
+// One short attempt at X with L(X) + M = 0, which may give only six digits.
+template <class V, class N>
+Matrix<V, N> solve_quickly(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance) {
+  const V size = norm(M);
+  const auto unit = where(size == 0, 0, 1 / size) * M;
+  if constexpr (std::is_same_v<V, Alone<double>>) {
+    // The many products of a Krylov solve run twice as fast in float32.
+    if (L.C.present()) {
+      const auto narrow = [](V x) { return Alone<float>(x.raw); };
+      const Lyapunov<Alone<float>, N> rough{entrywise(narrow, L.A), entrywise(narrow, L.C)};
+      return entrywise([size](Alone<float> x) { return size * x.raw; },
+                       solve_quickly(rough, entrywise(narrow, unit), narrow(tolerance)));
+    }
+  }
+  return size * approximate(L, unit, maximum(tolerance, 2 * V::kEpsilon), kQuickLimit);
+}
+
+template <class V, class N>
+struct Solved {
+  Matrix<V, N> X;
+  V error;  // the true residual, relative to M
+  Flag<V> converged;
+};
+
+// X with L(X) + M = 0, refined until the residual is below `tolerance` or stops falling.
+template <class V, class N>
+Solved<V, N> solve(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance) {
+  const V scale = norm(M);
+  auto X = zeros<V>(M.rows, M.rows), residual = M;
+  V error = ratio(scale, scale);
+  Flag<V> running = error > tolerance;
+  for (int round = 0; round < kRounds && any(running); ++round) {
+    const V remaining = minimum(maximum(tolerance / error, V::kEpsilon), 0.1);
+    residual = only_where(running, std::move(residual));
+    const bool dense = L.C.present() && M.rows <= kLargestDense;
+    update(running, X,
+           X + (dense ? solve_dense(L, residual)
+                      : approximate(L, residual, remaining, kPatientLimit)));
+    residual = L(X) + M;
+    const V last = std::exchange(error, where(running, ratio(norm(residual), scale), error));
+    running = running & (error < last / 2) & (error > tolerance);
+  }
+  const V attainable = kAttainableRoundings * V::kEpsilon * L.size() * norm(X) / scale;
+  return {std::move(X), error, (error <= tolerance) | (error <= minimum(attainable, 0.01))};
+}
+
+// `solve` in the state x / state, with M at unit size.
+template <class V, class N>
+Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, Matrix<V, N> M, const Column<V, N>& state,
+                            V tolerance) {
+  M = scaled(state, L.is_symmetric ? symmetric(std::move(M)) : M, state);
+  const V most = largest(M), unit = where(most > 0, power_of_two(most), 1);
+  auto solved = solve(L.in_units(state), 1 / unit * M, tolerance);
+  const auto per_state = reciprocal(state);
+  solved.X = scaled(per_state, unit * solved.X, per_state);
+  return solved;
+}
+
+// Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable.
+template <class V, class N>
+Flag<V> proves_stability(const Lyapunov<V, N>& L, const Matrix<V, N>& X) {
+  return is_positive_definite(X) & is_positive_definite(-1 * L(X));
+}
+
+}  // namespace gtare

@@ -1,0 +1,112 @@
+// Take the units out of a game. Every factor is a power of two, and adds no rounding error.
+#pragma once
+
+#include <utility>
+
+#include "equation.h"
+
+namespace gtare {
+
+constexpr double kBalanced = 4;
+constexpr int kSweeps = 100;
+
+// The user's x is `state` times the scaled one, u likewise, and rates are `rate` times.
+template <class V, class N>
+struct Scaling {
+  Column<V, N> state;
+  Column<V, int> input;
+  V rate;
+};
+
+template <class V>
+V or_one(V x) {
+  return where((x > 0) & (x < HUGE_VAL), x, 1);
+}
+
+// The same game in the scaled units.
+template <class V, class N>
+Equation<V, N> in_units(const Equation<V, N>& eq, const Scaling<V, N>& scaling) {
+  const auto& x = scaling.state;
+  const auto& u = scaling.input;
+  const V per_rate = 1 / scaling.rate;
+  const auto per_x = reciprocal(x);
+  const auto by_rate = [&](const auto& left, const auto& X, const auto& right) {
+    return tabulate(X.rows, X.columns,
+                    [&](int i, int j) { return left[i] * X(i, j) * right[j] * per_rate; });
+  };
+  const auto noise = for_each_channel(sqrt(scaling.rate) * per_x, eq.C.rows);
+  return {by_rate(per_x, eq.A, x), by_rate(per_x, eq.B, u),
+          by_rate(x, eq.Q, x),     by_rate(u, eq.R, u),
+          by_rate(u, eq.S, x),     by_rate(noise, eq.C, x),
+          by_rate(noise, eq.D, u), eq.maximizers};
+}
+
+// For each state, the sizes of the Hamiltonian's entries, noise included.
+template <class V, class N>
+struct Flows {
+  Column<V, N> driven, driving, controlled, weighted;
+};
+
+template <class V, class N>
+Flows<V, N> flows(const Equation<V, N>& eq, const Matrix<V, N>& noise, const Column<V, N>& x,
+                  const Column<V, int>& u) {
+  const N n = eq.A.rows;
+  const auto per_x = reciprocal(x);
+  Flows<V, N> f{{n, {}}, zeros<V>(n, Fixed<1>{}), {n, {}}, {n, {}}};
+  for (int i = 0; i < n; ++i) {
+    auto links = column(n, [&](int j) {
+      const V similarity = x[j] * per_x[i];
+      return abs(eq.A(i, j)) * similarity + square(noise(i, j) * similarity);
+    });
+    links[i] = 0;
+    f.driven[i] = total(links);
+    f.driving = f.driving + links;
+    f.controlled[i] = sum(u.rows, [&](int j) { return square(eq.B(i, j) * per_x[i] * u[j]); });
+    f.weighted[i] = sum(n, [&](int j) { return x[i] * abs(eq.Q(i, j)) * x[j]; }) +
+                    sum(eq.S.rows, [&](int j) { return square(u[j] * eq.S(j, i) * x[i]); });
+  }
+  return f;
+}
+
+// Units in which R has a unit diagonal, the Hamiltonian is balanced, and rates are near 1.
+template <class V, class N>
+Scaling<V, N> balance(const Equation<V, N>& eq) {
+  const N n = eq.A.rows;
+  const int m = eq.R.rows, r = eq.C.rows / n;
+  const auto u = column(m, [&](int i) {
+    const V weight = abs(eq.R(i, i)), row = sum(m, [&](int j) { return abs(eq.R(i, j)); });
+    return power_of_two(1 / sqrt(or_one(where(weight > 0, weight, row))));
+  });
+  auto noise = zeros<V>(n, n);
+  for (int i = 0; i < eq.C.rows; ++i) {
+    for (int j = 0; j < n; ++j) noise(i / r, j) += abs(eq.C(i, j));
+  }
+  const auto own = column(n, [&](int i) { return abs(eq.A(i, i)) + square(noise(i, i)); });
+
+  auto x = column(n, [](int /*i*/) { return V(1); });
+  auto f = flows(eq, noise, x, u);
+  for (int sweep = 0; sweep < kSweeps; ++sweep) {
+    // A state with nothing on one side is balanced against its own rate instead.
+    const auto side = [](V a, V b, V rate) { return where(a + b > 0, a + b, rate); };
+    const auto into = entrywise(side, f.driven, f.controlled, own);
+    const auto out_of = entrywise(side, f.driving, f.weighted, own);
+    Flag<V> unbalanced{};
+    for (int i = 0; i < n; ++i) {
+      const V low = minimum(into[i], out_of[i]), high = maximum(into[i], out_of[i]);
+      unbalanced = unbalanced | ((low > 0) & (high > kBalanced * low));
+    }
+    if (!any(unbalanced)) break;
+    const auto moved = [](V unit, V a, V b) { return unit * or_one(sqrt(sqrt(a) / sqrt(b))); };
+    update(unbalanced, x, entrywise(moved, x, into, out_of));
+    f = flows(eq, noise, x, u);
+  }
+  const V mean = 1.0 / n;
+  const V controlled = total(f.controlled) * mean, weighted = total(f.weighted) * mean;
+  const V rate = or_one(total(own + f.driven) * mean + sqrt(controlled) * sqrt(weighted));
+  // The unit of cost is still free. It makes Q as large as A, or B if there is no Q.
+  const V cost = sqrt(or_one(where(weighted > 0, rate / weighted, controlled / rate)));
+  const V root = power_of_two(sqrt(rate));
+  return {entrywise([=](V unit) { return power_of_two(unit * cost); }, x), root * u, square(root)};
+}
+
+}  // namespace gtare

@@ -1,0 +1,41 @@
+"""A cheap guess at whether a noise-free game has a solution P >= 0. It certifies nothing."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array
+
+from .._game.game import Game, blocks_of
+from .._game.parts import to_parts
+from .._linalg.elimination import is_positive_definite
+from .._linalg.floats import epsilon
+from .._linalg.norms import norm
+from .._linalg.stacks import Flag, Matrix, identity
+from .._runtime.batching import count_of, layout_for, map_chunks, over_problems
+from .methods.auto import Auto
+from .pipeline import begin
+
+# Without noise one step is the solution, if there is any. A loose tolerance spares most games
+# the longer part of the certificate.
+_ONE_STEP = Auto(rtol=0.1, max_steps=1, fallback=False)
+
+
+class Probe(NamedTuple):
+    P: Array  # in balanced units; NaN if the doubling did not converge
+    state: Array  # those units
+    plausible: Array
+
+
+def _is_semidefinite(P: Matrix) -> Flag:
+    return is_positive_definite(P + epsilon(P) ** 0.5 * (1 + norm(P)) * identity(P))
+
+
+def probe(game: Game) -> Probe:
+    result = begin(_ONE_STEP, to_parts(blocks_of(game)))
+    state = result.scaling.state
+    P = state * result.P * state.mT
+    n = P.shape[-1]
+    semidefinite = over_problems(
+        lambda P: map_chunks(_is_semidefinite, P, layout_for(count_of(P), n, quick=True)), P
+    )
+    tried = (result.status == 0) | result.pending
+    return Probe(P, state, (tried & semidefinite)[..., 0, 0])
