@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -18,7 +19,7 @@ Result = TypeVar("Result")
 
 def batch_of(matrices: PyTree) -> tuple[int, ...]:
     """The leading axes that the arrays broadcast to."""
-    return jnp.broadcast_shapes(*(X.shape[:-2] for X in jax.tree.leaves(matrices)))
+    return np.broadcast_shapes(*(X.shape[:-2] for X in jax.tree.leaves(matrices)))
 
 
 def _sharding(X: Any) -> NamedSharding:

@@ -47,10 +47,10 @@ def solve_lyapunov(
     fixed, tolerance = lax.stop_gradient(L), epsilon(M) ** digits
 
     def solve(_: object, B: Array, adjoint: bool = False) -> Array:
-        X, _, converged = over_problems(
-            lambda flat: operations.solve_lyapunov(*flat, tolerance, native, adjoint),
-            (fixed, -B, state),
+        flat = functools.partial(
+            operations.solve_lyapunov, tolerance=tolerance, native=native, adjoint=adjoint
         )
+        X, _, converged = over_problems(lambda problems: flat(*problems), (fixed, -B, state))
         return jnp.where(converged, X, jnp.nan)
 
     X = lax.custom_linear_solve(

@@ -40,7 +40,7 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
     const Flag<V> moving = any(freezing) ? freezing : running;
     auto P = any(freezing) ? frozen_step(eq, point, moving, precision, kQuickDoublings)
                            : inexact_step(task, point, moving);
-    // From zero, doubling misses an unstable mode that the cost does not see. From I it does not.
+    // Doubling from zero misses an unstable mode that the cost does not see; from I, none.
     const Flag<V> restarted = moving & may_restart & (steps < 2) & ~is_finite(P);
     may_restart = may_restart & ~restarted;
     if (any(restarted)) update(restarted, P, shifted(zeros<V>(P.rows, P.rows), 1));

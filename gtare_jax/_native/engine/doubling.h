@@ -49,7 +49,8 @@ Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
     remainder = where(running, squared_norm(squared), remainder);
     running = running & (remainder > tolerance);
     if (!any(running)) break;
-    G = add_symmetric_product(std::move(G), mul(E, symmetric_product(W, G)), t(E));
+    const auto EWG = mul(E, symmetric_product(W, G));
+    G = add_symmetric_product(std::move(G), EWG, t(E));
     E = std::move(squared);
   }
   return only_where(remainder <= tolerance, std::move(H), NAN);

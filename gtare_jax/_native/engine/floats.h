@@ -88,6 +88,7 @@ struct Number {
   Raw raw;
 
   Number() = default;
+  // NOLINTNEXTLINE(*-explicit-constructor): constants are written as they are in formulas
   Number(double value) : raw(static_cast<T>(value) - Raw{}) {}
   static Number of(Raw raw) {
     Number number;

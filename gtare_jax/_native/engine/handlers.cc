@@ -27,7 +27,8 @@ Arrays unpack(Get get) {
   for (size_t k = 0; k < arrays.size(); ++k) {
     const ffi::AnyBuffer buffer = get(k);
     const auto shape = buffer.dimensions();
-    arrays[k] = {buffer.untyped_data(), shape[0], int(shape[1]), int(shape[2])};
+    arrays[k] = {buffer.untyped_data(), shape[0], static_cast<int>(shape[1]),
+                 static_cast<int>(shape[2])};
   }
   return bit_cast<Arrays>(arrays);
 }

@@ -66,7 +66,7 @@ def _approach(task: Task) -> Progress:
             lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
             lambda: inexact_step(task, now.point, moving),
         )
-        # From zero, doubling misses an unstable mode that the cost does not see. From I it does not.
+        # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
         restarted = moving & now.may_restart & (now.steps < 2) & ~every(jnp.isfinite(P))
         P = jnp.where(restarted, identity(P), jnp.where(moving, P, now.point.P))
         point = linearize(eq, P, now.point, pivot=False)
