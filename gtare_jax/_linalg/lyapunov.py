@@ -18,7 +18,6 @@ from .krylov import bicgstab
 from .loops import iterate
 from .norms import norm, squared_norm
 from .products import mul
-from .rough import rough_type
 from .stacks import Flag, Matrix, Number, columns, fill, identity, regroup, rows, symmetric, t
 
 # LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
@@ -174,12 +173,15 @@ def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot
 
 # A problem that needs more Krylov iterations is holding up its neighbours.
 _QUICK_LIMIT = 20
+# Beyond this n the many products of a Krylov solve run in float32, at twice the speed. Smaller
+# ones gain too little to pay for the extra step that a stiff game then takes.
+_LARGEST_UNROUNDED = 24
 
 
 def solve_quickly(L: Lyapunov, M: Matrix, tolerance: Number | float) -> tuple[Matrix, Number]:
     """Like `solve`, in one short attempt without pivoting, which may give only six digits."""
     size = norm(M)
-    dtype = M.dtype if L.C is None else rough_type(M)
+    dtype = jnp.float32 if L.C is not None and rows(M) > _LARGEST_UNROUNDED else M.dtype
     reachable = jnp.maximum(tolerance, fill(M, 2 * float(jnp.finfo(dtype).eps)))
     # At unit size, the squares of a tiny M do not underflow in the narrower type.
     rough_L, unit, aim = jax.tree.map(lambda X: X.astype(dtype), (L, ratio(M, size), reachable))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._runtime.platform import NEWER_JAX
 from .stacks import Matrix, columns, lanes
 
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
@@ -28,27 +27,13 @@ def _outer_products(A: Matrix, B: Matrix) -> Matrix:
     return functools.reduce(operator.add, terms)
 
 
-def _own_kernel(A: Matrix, B: Matrix) -> Matrix:
-    """The product across lanes, kept from fusing with what follows.
-
-    Fused into the next product, each entry would be computed again for every use. Older JAX
-    drops an optimization barrier before it fuses, but never fuses through a conditional.
-    """
-    if NEWER_JAX:
-        return lax.optimization_barrier(_outer_products(A, B))
-
-    def never(A: Matrix, B: Matrix) -> Matrix:
-        return jnp.zeros_like(_outer_products(A, B))
-
-    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), _outer_products, never, A, B)
-
-
 @jax.jit
 def _product(A: Matrix, B: Matrix) -> Matrix:
     if lanes(A) == lanes(B) == 1:
         return matmul(A[..., 0], B[..., 0])[..., None]
     if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:
-        return _own_kernel(A, B)
+        # Fused into the next product, each entry would be computed again for every use.
+        return lax.optimization_barrier(_outer_products(A, B))
     A, B = jnp.moveaxis(A, -1, -3), jnp.moveaxis(B, -1, -3)
     return jnp.moveaxis(matmul(A, B), -3, -1)
 

@@ -14,7 +14,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from .platform import NEWER_JAX, on_cpu
 from .sharding import batch_of, on_each_device
 
 Result = TypeVar("Result")
@@ -29,36 +28,23 @@ class Layout(NamedTuple):
 
 # Beyond this n, the library's product of one pair is faster than a product across lanes.
 _LARGEST_IN_LANES = 8
-# Entries of one stack in a CPU chunk: enough to outweigh the cost of each call, and no more, as
-# all its problems wait for the slowest. Newer JAX wakes other threads for a call, which costs more.
-_CPU_ENTRIES = 2**16 if NEWER_JAX else 2**14
-# Across lanes one core does best, on chunks that stay in its cache. Newer JAX compiles whole
-# loops of such work into one call, so its chunks can be smaller still. The largest matrices get
-# 40 lanes, as with 32 or fewer their elimination is much slower.
-_CPU_LANE_ENTRIES, _MOST_LANES = 2560, 64 if NEWER_JAX else 128
-# Fewer lanes than this do not fill a vector register.
-_FEWEST_LANES = 8
-# Entries of one stack on an accelerator: enough to occupy it, within about a gigabyte in all.
-_ACCELERATOR_ENTRIES = 2**21
-
-
-def _evenly(count: int, n: int, entries: int) -> Layout:
-    """As few chunks as keep each stack within `entries`, all about the same size."""
-    chunks = -(-count // max(1, entries // n**2))
-    return Layout(-(-count // chunks), in_lanes=False)
+# Fewer lanes than this do not fill a vector register, and more leave a CPU's cache.
+_FEWEST_LANES, _MOST_LANES = 8, 40
+# Entries of one stack: what a CPU's cache holds, and what occupies an accelerator within about
+# a gigabyte in all. With the accelerator's chunks a CPU takes up to five times as long.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**21
 
 
 def layout_for(count: int, n: int, quick: bool) -> Layout:
     """The chunks in which to run `count` problems with n x n matrices."""
-    if not on_cpu():
-        return _evenly(count, n, _ACCELERATOR_ENTRIES)
-    if not quick:
+    on_cpu = jax.default_backend() == "cpu"
+    if on_cpu and not quick:
         # Hard problems differ too much in their step counts to wait for one another.
         return Layout(1, in_lanes=False)
-    if n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES:
-        fitting = _CPU_LANE_ENTRIES // n**2 // _FEWEST_LANES * _FEWEST_LANES
-        return Layout(min(count, fitting, _MOST_LANES), in_lanes=True)
-    return _evenly(count, n, _CPU_ENTRIES)
+    if on_cpu and n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES:
+        return Layout(min(count, _MOST_LANES), in_lanes=True)
+    chunks = -(-count // max(1, (_CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES) // n**2))
+    return Layout(-(-count // chunks), in_lanes=False)
 
 
 def to_stacks(tree: Result, in_lanes: bool = False) -> Result:

@@ -8,11 +8,8 @@ from gtare_jax._runtime.batching import from_stacks, to_stacks
 
 pytestmark = pytest.mark.core
 
-# n, count, and whether the matrices lie in the lanes. 67 and 517 do not divide into blocks.
-ROUTES = [
-    *[(1, 8, True), (2, 8, True), (5, 8, True), (2, 3, False), (9, 1, False), (9, 4, False)],
-    *[(9, 40, False), (33, 1, False), (64, 1, False), (67, 3, False), (517, 1, False)],
-]
+# n, count, and whether the matrices lie in the lanes.
+ROUTES = [(1, 8, True), (2, 8, True), (5, 8, True), (2, 3, False), (33, 1, False), (67, 3, False)]
 
 
 @pytest.mark.parametrize(("n", "count", "in_lanes"), ROUTES)

@@ -10,9 +10,9 @@ from ..support import ROOT
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def execute(notebook, **environment):
+def execute(notebook):
     client = nbclient.NotebookClient(notebook, timeout=600, record_timing=False)
-    return client.execute(env=USER_ENVIRONMENT | {"PYTHONPATH": str(ROOT)} | environment)
+    return client.execute(env=USER_ENVIRONMENT | {"PYTHONPATH": str(ROOT)})
 
 
 def pictures(notebook):
@@ -21,10 +21,10 @@ def pictures(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_is_stored_with_its_pictures(path, unoptimized):
+def test_a_notebook_runs_and_is_stored_with_its_pictures(path):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
-    assert pictures(execute(notebook, XLA_FLAGS=unoptimized)) == stored > 0
+    assert pictures(execute(notebook)) == stored > 0
 
 
 if __name__ == "__main__":

@@ -95,8 +95,8 @@ for result in jax.jit(lambda games: [gradient(game) for game in games])(games):
 
 
 @pytest.mark.parametrize(("n", "count"), [(4, 4096), (8, 2048), (32, 64), (64, 8)])
-def test_two_batched_solves_in_one_jit_do_not_deadlock(n, count, unoptimized):
-    result = run_python("-c", DEADLOCK, n, count, XLA_FLAGS=unoptimized)
+def test_two_batched_solves_in_one_jit_do_not_deadlock(n, count):
+    result = run_python("-c", DEADLOCK, n, count)
     assert result.returncode == 0, result.stderr
 
 

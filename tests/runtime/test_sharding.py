@@ -1,71 +1,15 @@
 """A sharded batch is solved and differentiated where it lies."""
 
-import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-import pytest
-from jax.sharding import AxisType, NamedSharding
-from jax.sharding import PartitionSpec as Spec
-
-import gtare_jax as gt
-from benchmarks.workload import draw
-
 from ..support import run_python
 
-BLOCKS = draw(3, 2, 32)
-BLOCKS["B1"][5] *= 30
-SHARED = {name: BLOCKS.pop(name)[0] for name in ("R11", "R22")}
 
-
-def solve(blocks):
-    return gt.solve(gt.Game(**blocks, **SHARED), throw=False)
-
-
-def with_gradient(solve):
-    def run(blocks):
-        (P, K2), pull_back = jax.vjp(lambda blocks: ((s := solve(blocks)).P, s.K2), blocks)
-        return P, pull_back((jnp.ones_like(P), jnp.ones_like(K2)))
-
-    return run
-
-
-@pytest.fixture(scope="module")
-def on_one_device():
-    return jax.jit(with_gradient(solve))(BLOCKS)
-
-
-@pytest.mark.parametrize(
-    ("axis_type", "how"),
-    [
-        (AxisType.Auto, "axes"),
-        (AxisType.Auto, "vmap"),
-        pytest.param(AxisType.Explicit, "axes", marks=pytest.mark.core),
-        (AxisType.Explicit, "vmap"),
-        (AxisType.Explicit, "shard_map"),
-    ],
-)
-def test_several_devices(axis_type, how, on_one_device):
-    mesh = jax.make_mesh((4,), ("games",), (axis_type,))
-    sharding = NamedSharding(mesh, Spec("games"))
-    function = {
-        "axes": solve,
-        "vmap": jax.vmap(solve),
-        "shard_map": jax.shard_map(
-            solve, mesh=mesh, in_specs=Spec("games"), out_specs=Spec("games")
-        ),
-    }[how]
-    blocks = jax.device_put(BLOCKS, sharding)
-    compiled = jax.jit(with_gradient(function)).lower(blocks).compile()
-    assert not re.findall("all-gather|all-to-all|all-reduce|collective-permute", compiled.as_text())
-    result = compiled(blocks)
-    assert np.isnan(np.asarray(result[0])[5]).all()
-    for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(on_one_device), strict=True):
-        assert ours.sharding.is_equivalent_to(sharding, ours.ndim)
-        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
+def test_four_devices():
+    arguments = "-m", "pytest", "-q", "tests/runtime/on_four_devices.py"
+    result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4")
+    assert result.returncode == 0, result.stdout
 
 
 PROCESS = """
@@ -91,13 +35,11 @@ for together, alone in zip(run(spread), run(mine), strict=True):
 """
 
 
-def test_two_processes(unoptimized):
+def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ThreadPoolExecutor(2) as pool:
-        runs = pool.map(
-            lambda rank: run_python("-c", PROCESS, address, rank, XLA_FLAGS=unoptimized), (0, 1)
-        )
+        runs = pool.map(lambda rank: run_python("-c", PROCESS, address, rank), (0, 1))
     for result in runs:
         assert result.returncode == 0, result.stderr
