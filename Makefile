@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?=
+BENCH_ARGS ?=
 
 INSTALL = $(VENV)/bin/python -m pip install --quiet
 CXX_SOURCES = $(wildcard gtare_jax/_native/engine/*.h gtare_jax/_native/engine/*.cc)
@@ -12,7 +13,7 @@ ENGINE = gtare_jax/_native/.built
 demo: $(ENGINE) $(VENV)/.base
 	$(VENV)/bin/gtare demo
 
-engine: $(ENGINE)
+engine: $(ENGINE) $(VENV)/.base
 	$(VENV)/bin/gtare --version
 
 test: $(ENGINE) $(VENV)/.with-test
@@ -26,10 +27,11 @@ check lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(VENV)/bin/clang-tidy --quiet gtare_jax/_native/engine/handlers.cc -- -std=c++17 -Wall -Wextra \
 		-isystem "$$($(VENV)/bin/python -c 'import jax; print(jax.ffi.include_dir())')"
 
+# CASES is a folder of public problems. The fleets are made from its plants.
 bench: $(ENGINE) $(VENV)/.with-bench
-	$(VENV)/bin/python -m benchmarks
+	$(VENV)/bin/python -m benchmarks $(if $(CASES),--cases $(CASES)) $(BENCH_ARGS)
 
-# Rewrites the table in docs/accuracy.md. CASES is a folder of public problems.
+# Rewrites the table in docs/accuracy.md.
 accuracy: $(ENGINE) $(VENV)/.with-bench
 	$(VENV)/bin/python -m benchmarks.accuracy $(CASES)
 
@@ -38,17 +40,19 @@ notebooks: $(ENGINE) $(VENV)/.with-test
 	$(VENV)/bin/python -m tests.project.test_notebooks
 
 # The libraries lie in the checkout, and serve every environment. A failed build leaves none.
-$(ENGINE): $(CXX_SOURCES) gtare_jax/_native/engine/CMakeLists.txt | $(VENV)/.base
+$(ENGINE): $(CXX_SOURCES) gtare_jax/_native/engine/CMakeLists.txt | $(VENV)/pyvenv.cfg
 	@echo "Building the native engine, which takes a minute or two."
 	rm -f gtare_jax/_native/*.so
 	$(INSTALL) --no-deps --editable .
 	if [ -f gtare_jax/_native/engine_baseline.so ]; then touch $@; fi
 
-$(VENV)/.base: pyproject.toml
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --config-settings wheel.cmake=false --editable .
 	touch $@
 
-$(VENV)/.with-%: $(VENV)/.base
+$(VENV)/.with-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --config-settings wheel.cmake=false --editable ".[$*]"
-	touch $@
+	touch $@ $(VENV)/.base

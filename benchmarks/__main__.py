@@ -8,12 +8,17 @@ from pathlib import Path
 
 import jax
 
+from gtare_jax._native.load import engine
+
 from . import costs, throughput
+from .timing import Folders, configure
 
 SECTIONS = {
     "throughput": throughput.against_slicot,
+    "everyday": throughput.everyday,
+    "fleets": throughput.fleets,
     "other-peers": throughput.against_numpy,
-    "peak": throughput.share_of_peak,
+    "engines": throughput.engines,
     "training": costs.training_loop,
     "start-up": costs.start_up,
     "eager": costs.eager_call,
@@ -26,21 +31,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("--cases", type=Path, help="public problems, for the fleets")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown section {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    configure()
+    folders = Folders(arguments.output, arguments.cases)
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     packages = ("jax", "numpy", "scipy", "ctrlsys", "slycot")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     parts = [
         f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores. "
-        f"Python {platform.python_version()}, {versions}."
+        f"Python {platform.python_version()}, {versions}. {engine()}"
     ]
     for name in arguments.sections or SECTIONS:
-        parts.append(f"## {name}\n\n{SECTIONS[name](arguments.output)}")
+        parts.append(f"## {name}\n\n{SECTIONS[name](folders)}")
         print(parts[-1], flush=True)
         (arguments.output / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
         jax.clear_caches()

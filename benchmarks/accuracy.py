@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import gtare_jax as gt
-from tests.oracles import relative_error
+from tests.oracles import relative_error, scipy_solution
 
 from . import peers
 from .timing import table
@@ -30,7 +30,7 @@ def ours(game: peers.Blocks, dtype: type = np.float64) -> np.ndarray:
 
 SOLVERS: dict[str, Callable[[peers.Blocks], np.ndarray]] = {
     "gtare-jax": ours,
-    "SciPy": peers.scipy_solve,
+    "SciPy": scipy_solution,
     "SLICOT sign": lambda game: peers.sign_function(*peers.fresh(peers.standard_form(game))),
     "SLICOT Schur": lambda game: peers.schur(*peers.fresh(peers.standard_form(game))),
     "gtare-jax, float32": lambda game: ours(game, np.float32),

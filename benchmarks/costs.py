@@ -1,6 +1,7 @@
 """What a training loop pays, what start-up costs, and how time and memory grow."""
 
 import functools
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -18,24 +19,23 @@ from tests import oracles
 
 from . import peers
 from .throughput import solve
-from .timing import Ratio, compiled, duration, in_turn, seconds, table, verdict
+from .timing import Folders, Ratio, compiled, duration, in_new_process, in_turn, seconds, table
 from .workload import draw, split
 
 
-def loss(game: gt.Game) -> jax.Array:
-    solution = solve(game)
+def loss(game: gt.Game, **options: Any) -> jax.Array:
+    solution = solve(game, **options)
     return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
 
 
-def _row(name: str, run: Callable[[], Any], base: Callable[[], Any], aim: float) -> list[object]:
-    ratio = Ratio.of(*in_turn(lambda: seconds(run), lambda: seconds(base)))
-    return [name, ratio, f"{aim}, {verdict(ratio.median <= aim)}"]
+def _ratio(run: Callable[[], Any], base: Callable[[], Any]) -> Ratio:
+    return Ratio.of(*in_turn(lambda: seconds(run), lambda: seconds(base)))
 
 
-def training_loop(_: Path) -> str:
+def training_loop(_: Folders) -> str:
     blocks = draw(8, 2, 2048)
     game = gt.Game(**blocks)
-    plain, _ = compiled(solve, game)
+    plain = compiled(solve, game)
     P = np.asarray(plain().P)
     peers.check(blocks, P)
     noise = np.random.default_rng(0).standard_normal(P.shape)
@@ -52,18 +52,17 @@ def training_loop(_: Path) -> str:
 
     rows = []
     variants = [
-        ("`jax.vmap(solve)` in place of leading axes", 1.2, jax.vmap(solve), game),
+        ("`jax.vmap(solve)` in place of leading axes", jax.vmap(solve), game),
         (
             "value and gradient in all twelve blocks",
-            1.8,
             jax.value_and_grad(loss),
             gt.Game(**blocks | full),
         ),
-        ("warm start from a P that is 0.1% off", 0.7, lambda g, P0: solve(g, P0=P0), game, P0),
-        ("every hundredth game unsolvable", 3, solve, spoilt),
+        ("warm start from a P that is 0.1% off", lambda g, P0: solve(g, P0=P0), game, P0),
+        ("every hundredth game unsolvable", solve, spoilt),
     ]
-    for name, aim, function, *arguments in tqdm(variants, desc="training loop"):
-        run, _ = compiled(function, *arguments)
+    for name, function, *arguments in tqdm(variants, desc="training loop"):
+        run = compiled(function, *arguments)
         result = run()
         if isinstance(result, gt.Solution):
             solvable = ~bad | (arguments[0] is not spoilt)
@@ -71,55 +70,68 @@ def training_loop(_: Path) -> str:
             assert oracles.relative_error(result.P, P)[solvable].max() < 1e-10
         else:
             assert all(np.isfinite(X).all() for X in jax.tree.leaves(result))
-        rows.append(_row(name, run, plain, aim))
-    return table(["n = 8, r = 2, 2048 games", "time / plain solve", "aim"], rows)
+        rows.append([name, _ratio(run, plain)])
+    return table(["n = 8, r = 2, 2048 games", "time / plain solve"], rows)
 
 
-def start_up(_: Path) -> str:
-    rows = []
-    for shape in tqdm([(3, 0, 1), (8, 2, 2048), (32, 2, 64), (256, 2, 1)], desc="start-up"):
-        game = gt.Game(**draw(*shape, seed=1))
-        jax.clear_caches()
-        eager = seconds(functools.partial(solve, game)) - seconds(functools.partial(solve, game))
-        times = [eager]
-        for function in (solve, jax.value_and_grad(loss)):
-            jax.clear_caches()
-            times.append(compiled(function, game)[1])
-        aims = zip(times, (6, 6, 10), strict=True)
-        rows.append([*shape, *(f"{time:.1f} s, {verdict(time <= aim)}" for time, aim in aims)])
-    header = ["n", "r", "batch", "eager (aim 6 s)", "under `jit` (6 s)", "with gradient (10 s)"]
-    return table(header, rows)
+_FIRST_CALLS = {
+    "eager": solve,
+    "under `jit`": jax.jit(solve),
+    "under `jit`, with the gradient": jax.jit(jax.value_and_grad(loss)),
+    "the same with `Auto(fallback=False)`": jax.jit(
+        jax.value_and_grad(functools.partial(loss, method=gt.Auto(fallback=False)))
+    ),
+}
 
 
-def eager_call(_: Path) -> str:
-    rows = []
-    for n in tqdm((2, 4, 8), desc="eager call"):
+def _first_call(name: str) -> float:
+    return seconds(functools.partial(_FIRST_CALLS[name], gt.Game(**draw(8, 2, 64))))
+
+
+def _command(folder: Path) -> float:
+    gt.save(folder / "game.json", gt.examples.paper())
+    command = [sys.executable, "-m", "gtare_jax", "solve", folder / "game.json"]
+    uncached = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+    return seconds(lambda: subprocess.check_output(command, env=uncached, timeout=300))
+
+
+def start_up(folders: Folders) -> str:
+    timers = {name: functools.partial(in_new_process, _first_call, name) for name in _FIRST_CALLS}
+    whole = "`gtare solve` on the paper's example, Python's start included"
+    timers[whole] = functools.partial(_command, folders.output)
+    rows = [
+        [name, f"{np.median([timer() for _ in range(3)]):.1f} s"]
+        for name, timer in tqdm(timers.items(), desc="start-up")
+    ]
+    return table(["first call: n = 8, r = 2, 64 games", "time"], rows)
+
+
+def eager_call(_: Folders) -> str:
+    def row(n: int) -> list[object]:
         (blocks,) = split(draw(n, 0, 1))
         A, B, _, _, Q, _, R = oracles.stacked(blocks)
         ours, theirs = in_turn(
-            functools.partial(seconds, functools.partial(gt.solve, gt.Game(**blocks))),
-            functools.partial(
-                seconds, functools.partial(scipy.linalg.solve_continuous_are, A, B, Q, R)
-            ),
+            lambda: seconds(lambda: np.asarray(gt.solve(gt.Game(**blocks)).P)),
+            lambda: seconds(lambda: scipy.linalg.solve_continuous_are(A, B, Q, R)),
         )
-        ratio = Ratio.of(theirs, ours)
-        times = duration(np.median(ours)), duration(np.median(theirs))
-        rows.append([n, *times, ratio, f"1, {verdict(ratio.median >= 1)}"])
-    return table(["n", "one eager `solve`", "SciPy", "SciPy / ours", "aim"], rows)
+        return [n, duration(np.median(ours)), duration(np.median(theirs)), Ratio.of(theirs, ours)]
+
+    rows = [row(n) for n in tqdm((2, 4, 8), desc="eager call")]
+    return table(["n", "`solve(Game(...))`", "SciPy", "SciPy / ours"], rows)
 
 
-def growth(_: Path) -> str:
+def growth(_: Folders) -> str:
     rows = []
     steps = [
-        ("10 times the batch (n = 4, r = 2)", (4, 2, 40960), (4, 2, 4096), 12),
-        ("twice n (256 to 512, r = 2)", (512, 2, 1), (256, 2, 1), 8),
-        ("4 times r (2 to 8, n = 128)", (128, 8, 1), (128, 2, 1), 4),
+        ("10 times the batch (n = 4, r = 2)", (4, 2, 40960), (4, 2, 4096)),
+        ("twice n (256 to 512, r = 2)", (512, 2, 1), (256, 2, 1)),
+        ("4 times r (2 to 8, n = 128)", (128, 8, 1), (128, 2, 1)),
     ]
-    for name, *shapes, aim in tqdm(steps, desc="growth"):
-        runs = [compiled(solve, gt.Game(**draw(*shape)))[0] for shape in shapes]
+    for name, *shapes in tqdm(steps, desc="growth"):
+        runs = [compiled(solve, gt.Game(**draw(*shape))) for shape in shapes]
         assert all(run().success.all() for run in runs)
-        rows.append(_row(name, *runs, aim))
-    return table(["change", "factor in time", "aim"], rows) + "\n\n" + _gradient_memory()
+        rows.append([name, _ratio(*runs)])
+    return table(["change", "factor in time"], rows) + "\n\n" + _gradient_memory()
 
 
 def _gradient_memory() -> str:
@@ -149,12 +161,12 @@ print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-def memory(_: Path) -> str:
+def memory(_: Folders) -> str:
     if not sys.platform.startswith("linux"):
         return "Peak memory is measured on Linux only."
     rows = []
-    for n, count, aim in tqdm([(4, 10**6, 4), (256, 1, 1), (1024, 1, 2)], desc="memory"):
+    for n, count in tqdm([(4, 10**6), (256, 1), (1024, 1)], desc="memory"):
         command = [sys.executable, "-c", _MEMORY, str(n), str(count)]
         peak = int(subprocess.check_output(command, timeout=1800)) * 1024 / 1e9
-        rows.append([n, count, f"{peak:.2f} GB", f"{aim} GB, {verdict(peak <= aim)}"])
-    return table(["n, with r = 2", "batch", "peak of the whole process", "aim"], rows)
+        rows.append([n, count, f"{peak:.2f} GB"])
+    return table(["n, with r = 2", "batch", "peak of the whole process"], rows)

@@ -33,18 +33,27 @@ def schur(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return slycot.sb02md(len(A), A, G, Q, "C")[0]
 
 
-def scipy_solve(game: Blocks) -> np.ndarray:
-    A, B, _, _, Q, S, R = oracles.stacked(game)
-    return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S.T)
-
-
 def fresh(matrices: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     """Copies in Fortran order, for a routine to overwrite."""
     return [np.array(X, order="F") for X in matrices]
 
 
+def _is_root(game: Blocks, P: np.ndarray, rtol: float) -> bool:
+    G, K, R = oracles.riccati(game, P)
+    terms = abs(game["Q"]) + abs(P) @ abs(game["A"]) + abs(K.T) @ abs(R) @ abs(K)
+    return np.linalg.norm(G) < rtol * np.linalg.norm(terms)
+
+
+def has_solution(game: Blocks) -> bool:
+    """Whether no eigenvalue of a noise-free game's Hamiltonian is on the imaginary axis."""
+    A, G, Q = standard_form(game)
+    poles = np.linalg.eigvals(np.block([[A, -G], [-Q, -A.T]]))
+    return bool((abs(poles.real) > 1e-8 * abs(poles)).all())
+
+
 def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
     """A timer, in seconds a game, of the faster routine with its better number of threads."""
+    games = [{k: X for k, X in game.items() if k[0] not in "CD"} for game in games]
     forms = [standard_form(game) for game in games]
 
     def timer(routine: Callable[..., np.ndarray], threads: int) -> Callable[[], float]:
@@ -58,11 +67,14 @@ def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
 
         return run
 
-    A, G, Q = forms[0]
-    for routine in (sign_function, schur):
-        P = routine(*fresh(forms[0]))
-        assert np.linalg.norm(A.T @ P + P @ A - P @ G @ P + Q) < 1e-9 * np.linalg.norm(Q)
-    timers = [timer(routine, threads) for routine in (sign_function, schur) for threads in (1, 2)]
+    def works(routine: Callable[..., np.ndarray]) -> bool:
+        try:
+            return all(_is_root(game, routine(*fresh(standard_form(game))), 1e-6) for game in games)
+        except (ValueError, ArithmeticError):
+            return False
+
+    routines = filter(works, (sign_function, schur))
+    timers = [timer(routine, threads) for routine in routines for threads in (1, 2)]
     return min(timers, key=lambda run: min(run(), run()))
 
 
@@ -70,9 +82,9 @@ def check(games: Blocks, P: np.ndarray) -> None:
     """Void the run unless every P is a root, with a stable drift, of the equation in NumPy."""
     for index, solution in enumerate(np.asarray(P)):
         game = {name: X[index] for name, X in games.items()}
-        G, K, _ = oracles.riccati(game, solution)
+        K = oracles.riccati(game, solution)[1]
         A, B, *_ = oracles.stacked(game)
-        assert np.linalg.norm(G) < 1e-9 * np.linalg.norm(game["Q"]), "a wrong answer"
+        assert _is_root(game, solution, 1e-11), "a wrong answer"
         assert np.linalg.eigvals(A + B @ K).real.max() < 0, "an unstable answer"
 
 

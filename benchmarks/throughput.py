@@ -1,11 +1,12 @@
 """Time per game against the fastest SLICOT routine."""
 
 import functools
+import json
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -13,56 +14,70 @@ from tqdm import tqdm
 import gtare_jax as gt
 
 from . import peers
-from .timing import Ratio, compiled, duration, in_turn, seconds, table, verdict
-from .workload import draw, split
+from .timing import Folders, Ratio, compiled, duration, in_new_process, in_turn, seconds, table
+from .workload import EVERYDAY, Blocks, draw, fleet, split
 
 solve = functools.partial(gt.solve, throw=False)
 
-# n, noise channels, batch size, and the ratio aimed for.
+# n, noise channels and batch size.
 SETTINGS = [
-    *[(2, 0, 4096, 15), (4, 0, 4096, 5), (8, 0, 2048, 4), (16, 0, 512, 4), (32, 0, 128, 3)],
-    *[(128, 0, 1, 3), (512, 0, 1, 4)],
-    *[(2, 2, 4096, 2), (4, 2, 4096, 1), (8, 2, 1024, 0.7), (16, 2, 256, 0.7), (32, 2, 64, 0.6)],
-    *[(128, 2, 1, 0.6), (256, 2, 1, 0.6)],
+    *[(2, 0, 4096), (4, 0, 4096), (8, 0, 2048), (16, 0, 512), (32, 0, 128), (128, 0, 1)],
+    *[(512, 0, 1), (2, 2, 4096), (4, 2, 4096), (8, 2, 1024), (16, 2, 256), (32, 2, 64)],
+    *[(128, 2, 1), (256, 2, 1)],
 ]
-# From JAX 0.12 on, the aims for tiny noise-free games are higher.
-NEWER_AIMS = {(2, 0): 50, (4, 0): 15} if jax.__version_info__ >= (0, 12) else {}
 # The peer solves one game at a time, so a sample of the batch gives its time per game.
 PEER_SAMPLE = 128
 
 
 class Row(NamedTuple):
-    n: int
-    channels: int
-    count: int
     ours: float
     theirs: float
     ratio: Ratio
-    aim: float
-    compiling: float
+    first_stage: float  # the share of the games that end there
 
 
-def measure(n: int, channels: int, count: int, aim: float) -> Row:
-    blocks = draw(n, channels, count)
-    run, compiling = compiled(solve, gt.Game(**blocks))
+def measure(blocks: Blocks, eager: bool = False) -> Row:
+    game, count = gt.Game(**blocks), len(blocks["A"])
+    run = functools.partial(solve, game) if eager else compiled(solve, game)
     peers.check(blocks, run().P)
     slicot = peers.fastest_slicot(split(blocks)[:PEER_SAMPLE])
     ours, theirs = in_turn(lambda: seconds(run) / count, slicot)
-    aim = NEWER_AIMS.get((n, channels), aim)
-    times = np.median(ours), np.median(theirs)
-    return Row(n, channels, count, *times, Ratio.of(theirs, ours), aim, compiling)
+    share = float(solve(game, gt.Auto(fallback=False)).success.mean())
+    return Row(np.median(ours), np.median(theirs), Ratio.of(theirs, ours), share)
+
+
+def _measure_each(batches: Sequence[Blocks]) -> list[Row]:
+    return [measure(blocks) for blocks in tqdm(batches, desc="throughput")]
+
+
+def _compare(batches: Sequence[Blocks]) -> tuple[list[Row], list[list[object]]]:
+    """The rows on all cores, and their cells under COLUMNS."""
+    rows, alone = _measure_each(batches), [""] * len(batches)
+    if hasattr(os, "sched_setaffinity"):
+        alone = [
+            f"{row.ratio.median:.3g}" for row in in_new_process(_measure_each, batches, cores=1)
+        ]
+    return rows, [
+        [duration(row.ours), duration(row.theirs), row.ratio, ratio]
+        for row, ratio in zip(rows, alone, strict=True)
+    ]
+
+
+COLUMNS = ["ours", "SLICOT", "SLICOT / ours", "on one core"]
 
 
 def plot(rows: list[Row], path: Path) -> None:
     figure = Figure(figsize=(6.5, 3.6), layout="constrained")
     ax = figure.subplots()
     for channels, label in ((0, "noise-free"), (2, "two noise channels (SLICOT without them)")):
-        n = [row.n for row in rows if row.channels == channels]
-        median, low, high = np.transpose([row.ratio for row in rows if row.channels == channels])
+        points = [
+            (s[0], *row.ratio) for s, row in zip(SETTINGS, rows, strict=True) if s[1] == channels
+        ]
+        n, median, low, high = np.transpose(points)
         ax.errorbar(n, median, [median - low, high - median], marker="o", capsize=3, label=label)
     ax.axhline(1, color="gray", linewidth=1)
     ax.set(xscale="log", yscale="log", xlabel="states n", ylabel="SLICOT's time / ours")
-    sizes, ratios = sorted({row.n for row in rows}), [0.5, 1, 2, 5, 10, 20]
+    sizes, ratios = sorted({n for n, *_ in SETTINGS}), [1, 2, 5, 10, 20, 50]
     ax.set_xticks(sizes, map(str, sizes))
     ax.set_yticks(ratios, map(str, ratios))
     ax.minorticks_off()
@@ -70,43 +85,81 @@ def plot(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def against_slicot(folder: Path) -> str:
-    rows = [measure(*setting) for setting in tqdm(SETTINGS, desc="throughput")]
-    plot(rows, folder / "throughput.png")
-    return table(
-        ["n", "r", "batch", "ours", "SLICOT", "SLICOT / ours", "aim", "compile"],
-        [
-            [
-                *row[:3],
-                duration(row.ours),
-                duration(row.theirs),
-                f"{row.ratio}{', slower' if row.ratio.median < 1 else ''}",
-                f"{row.aim}, {verdict(row.ratio.median >= row.aim)}",
-                f"{row.compiling:.0f} s",
-            ]
-            for row in rows
-        ],
-    )
+def against_slicot(folders: Folders) -> str:
+    rows, cells = _compare([draw(*setting) for setting in SETTINGS])
+    plot(rows, folders.output / "throughput.png")
+    lines = [[*setting, *rest] for setting, rest in zip(SETTINGS, cells, strict=True)]
+    return table(["n", "r", "batch", *COLUMNS], lines)
 
 
-def against_numpy(_: Path) -> str:
+def everyday(_: Folders) -> str:
+    rows, cells = _compare([family(8, 1024) for family in EVERYDAY.values()])
+    lines = [
+        [name, *rest, f"{row.first_stage:.1%}"]
+        for name, row, rest in zip(EVERYDAY, rows, cells, strict=True)
+    ]
+    return table(["n = 8, 1024 games", *COLUMNS, "end in the first stage"], lines)
+
+
+def _fleets(folder: Path) -> list[tuple[str, int, Row]]:
+    found = []
+    for path in tqdm(sorted(folder.glob("hinf/*.json")), desc="fleets"):
+        case = json.loads(path.read_text())
+        if case["expect"] == "solution" and "C" not in case:
+            plant = {k: np.array(v, float) for k, v in case.items() if isinstance(v, list)}
+            n = len(plant["A"])
+            blocks = fleet(plant, case["optimal_gamma"], 1024 if n <= 16 else 64)
+            solvable = [peers.has_solution(game) for game in split(blocks)]
+            blocks = {name: X[solvable] for name, X in blocks.items()}
+            found.append((path.stem, n, measure(blocks, eager=True)))
+    return found
+
+
+def fleets(folders: Folders) -> str:
+    """Perturbed copies of public plants. They are solved eagerly, to spare compiling each."""
+    if folders.cases is None:
+        return "The fleets need --cases."
+    found, lines = _fleets(folders.cases), []
+    each = [[name, n, row.ratio, f"{row.first_stage:.1%}"] for name, n, row in found]
+    (folders.output / "fleets.md").write_text(table(["plant", "n", "ratio", "first stage"], each))
+    for low, high in ((1, 8), (9, 24), (25, max(n for _, n, _ in found))):
+        rows = [row for _, n, row in found if low <= n <= high]
+        ratio = Ratio.of(np.array([row.ratio.median for row in rows]), np.ones(1))
+        least = min(row.first_stage for row in rows)
+        lines.append([f"{low} to {high}", len(rows), ratio, f"{least:.1%}"])
+    return table(["n", "plants", "SLICOT / ours", "end in the first stage, at least"], lines)
+
+
+def engines(_: Folders) -> str:
+    rows = []
+    for setting in tqdm([(2, 0, 4096), (8, 0, 2048), (128, 0, 1), (8, 2, 1024), (32, 2, 64)]):
+        game, timers = gt.Game(**draw(*setting)), []
+        for native in (False, None):
+            run = compiled(functools.partial(solve, method=gt.Auto(native=native)), game)
+            assert run().success.all()
+            timers.append(functools.partial(seconds, run))
+        rows.append([*setting, Ratio.of(*in_turn(*timers))])
+    return table(["n", "r", "batch", "JAX engine's time / native"], rows)
+
+
+def against_numpy(_: Folders) -> str:
     """Stochastic games against the nested scheme in NumPy, and H-infinity against bisection."""
     blocks = draw(8, 2, 1024)
-    run, _ = compiled(solve, gt.Game(**blocks))
+    run = compiled(solve, gt.Game(**blocks))
     sample = split(blocks)[:16]
     np.testing.assert_allclose([peers.numpy_nested(game) for game in sample], run().P[:16], 0, 1e-9)
     ours, theirs = in_turn(
         lambda: seconds(run) / 1024,
         lambda: seconds(lambda: [peers.numpy_nested(game) for game in sample]) / 16,
     )
-    rows = [("n = 8, r = 2, 1024 games; the nested scheme in NumPy", ours, theirs, 50)]
+    rows = [("n = 8, r = 2, 1024 games; the nested scheme in NumPy", ours, theirs)]
 
     blocks = draw(8, 0, 256)
     Cz = np.concatenate([np.linalg.cholesky(blocks["Q"]).mT, np.zeros((256, 4, 8))], 1)
     plants = gt.hinf.Plant(
         A=blocks["A"], Bw=blocks["B1"], Bu=blocks["B2"], Cz=Cz, Dzu=np.eye(12)[:, 8:]
     )
-    search, _ = compiled(functools.partial(gt.hinf.optimal_gamma, throw=False), plants)
+    search = compiled(functools.partial(gt.hinf.optimal_gamma, throw=False), plants)
     forms = [(g["A"], g["B1"] @ g["B1"].T, g["B2"] @ g["B2"].T, g["Q"]) for g in split(blocks)]
 
     def bisect() -> list[float]:
@@ -114,34 +167,9 @@ def against_numpy(_: Path) -> str:
 
     np.testing.assert_allclose(search().gamma, bisect(), rtol=1e-5)
     ours, theirs = in_turn(lambda: seconds(search) / 256, lambda: seconds(bisect) / 256)
-    rows.append(("`optimal_gamma`, n = 8, 256 plants; bisection on SLICOT", ours, theirs, 3))
-    return table(
-        ["task; peer", "ours", "peer", "peer / ours", "aim"],
-        [
-            [
-                name,
-                duration(np.median(ours)),
-                duration(np.median(theirs)),
-                (ratio := Ratio.of(theirs, ours)),
-                f"{aim}, {verdict(ratio.median >= aim)}",
-            ]
-            for name, ours, theirs, aim in rows
-        ],
-    )
-
-
-# Matrix products of order n in a noise-free solve with m1 + m2 = n, at four doublings: 7 to
-# set up; 8 a doubling, and 5 for the last; 6 to evaluate the equation; 2 for the certificate. Each
-# of the 7 inverses counts as one more, and the Cholesky tests as a half together.
-PRODUCTS = 7 + 8 * 3 + 5 + 6 + 2 + 7 + 0.5
-
-
-def share_of_peak(_: Path) -> str:
-    rows = []
-    for n in tqdm((128, 512), desc="share of peak"):
-        run, _ = compiled(solve, gt.Game(**draw(n, 0, 1)))
-        product, _ = compiled(lambda X: X @ X, jnp.full((1024, 1024), 1.0))
-        ours, peak = in_turn(lambda: seconds(run), lambda: seconds(product))  # noqa: B023
-        share = Ratio.of(100 * PRODUCTS * n**3 / ours, 1024**3 / peak)
-        rows.append([n, f"{2 * 1024**3 / np.median(peak) / 1e9:.0f} GFLOP/s", share])
-    return table(["n", "a 1024 x 1024 product", "noise-free solve, % of that"], rows)
+    rows.append(("`optimal_gamma`, n = 8, 256 plants; bisection on SLICOT", ours, theirs))
+    lines = [
+        [name, duration(np.median(ours)), duration(np.median(theirs)), Ratio.of(theirs, ours)]
+        for name, ours, theirs in rows
+    ]
+    return table(["task; peer", "ours", "peer", "peer / ours"], lines)

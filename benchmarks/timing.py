@@ -1,15 +1,26 @@
 """Time two things in turn, so that their ratio survives a noisy machine."""
 
+import multiprocessing
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+Result = TypeVar("Result")
+
 ROUNDS = 7
 # A timed stretch shorter than this is repeated, to rise above the clock and the scheduler.
 _SHORTEST = 0.1
+
+
+class Folders(NamedTuple):
+    output: Path
+    cases: Path | None  # public problems, in riccati/ and hinf/
 
 
 class Ratio(NamedTuple):
@@ -47,11 +58,10 @@ def in_turn(*timers: Callable[[], float], rounds: int = ROUNDS) -> np.ndarray:
     return times
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
-    """The function compiled and bound to its arguments, and the time that compiling took."""
-    start = time.perf_counter()
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """The function, compiled and bound to its arguments."""
     program = jax.jit(function).lower(*arguments).compile()
-    return lambda: program(*arguments), time.perf_counter() - start
+    return lambda: program(*arguments)
 
 
 def duration(value: float) -> str:
@@ -64,5 +74,19 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def in_new_process(function: Callable[..., Result], *arguments: Any, cores: int = 0) -> Result:
+    """The function's result from a process of its own, kept to so many cores if any are given."""
+    every = os.sched_getaffinity(0) if cores else None
+    try:
+        if every:
+            os.sched_setaffinity(0, sorted(every)[:cores])
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), configure) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        if every:
+            os.sched_setaffinity(0, every)

@@ -46,6 +46,12 @@ def riccati(blocks, P):
     return P @ A + A.T @ P + (C.mT @ P @ C).sum(0) + Q + S.T @ K, K, R
 
 
+def scipy_solution(blocks):
+    """SciPy's P for the game without its noise."""
+    A, B, _, _, Q, S, R = stacked(blocks)
+    return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S.T)
+
+
 def cost(blocks, K):
     A, B, C, D, Q, S, R = stacked(blocks)
     return lyapunov(A + B @ K, Q + K.T @ S + S.T @ K + K.T @ R @ K, C + D @ K)

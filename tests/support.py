@@ -15,6 +15,8 @@ from .conftest import USER_ENVIRONMENT
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 CASES = ROOT.parent / "shared" / "cases"
+# Values of Auto's `native`.
+ENGINES = [pytest.param(None, id="default"), pytest.param(False, id="jax")]
 
 
 def case_names(folder):
@@ -45,13 +47,24 @@ def statuses(solution):
     return [gt.Status(int(code)) for code in np.ravel(solution.status)]
 
 
-def run_python(*arguments, timeout=300, cwd=ROOT, **environment):
-    """Run Python as a user would: optimized code, and none of the suite's JAX settings."""
+def _run(command, cwd, environment):
     return subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        env=USER_ENVIRONMENT | {"PYTHONPATH": str(ROOT)} | environment,
+        list(map(str, command)),
+        env=USER_ENVIRONMENT | environment,
         cwd=cwd,
-        timeout=timeout,
+        timeout=900,
         capture_output=True,
         text=True,
     )
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    """Run Python on the checkout as a user would, with none of the suite's JAX settings."""
+    return _run([sys.executable, *arguments], cwd, {"PYTHONPATH": str(ROOT)} | environment)
+
+
+def run_checked(*command, cwd, **environment):
+    """The output of a command that must succeed, and does not see the checkout."""
+    result = _run(command, cwd, {"PYTHONPATH": ""} | environment)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout

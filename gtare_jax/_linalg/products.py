@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .stacks import Matrix, columns, lanes
+from .stacks import Matrix, columns, lanes, rows
 
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
 _LONGEST_UNROLLED_SUM = 32
+# Setting up the library's complex product takes as long as this many multiplications.
+_MOST_COMPLEX_TERMS = 2048
 
 
 def matmul(A: Array, B: Array) -> Array:
@@ -29,6 +31,8 @@ def _outer_products(A: Matrix, B: Matrix) -> Matrix:
 
 @jax.jit
 def _product(A: Matrix, B: Matrix) -> Matrix:
+    if jnp.iscomplexobj(A) and rows(A) * rows(B) * columns(B) <= _MOST_COMPLEX_TERMS:
+        return jnp.sum(A[..., :, :, None, :] * B[..., None, :, :, :], -3)
     if lanes(A) == lanes(B) == 1:
         return matmul(A[..., 0], B[..., 0])[..., None]
     if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:

@@ -27,10 +27,10 @@ def _sharding(X: Any) -> NamedSharding:
 
 
 def _mesh_of(arrays: Iterable[Any]) -> AbstractMesh | None:
-    """The mesh of the arrays, unless they are on one device or inside `shard_map`."""
+    """The mesh of the arrays, unless it has no bearing or they are inside `shard_map`."""
     for X in arrays:
         mesh = _sharding(X).mesh.abstract_mesh
-        if mesh.size > 1 and not mesh.manual_axes:
+        if (mesh.size > 1 or _is_explicit(mesh)) and not mesh.manual_axes:
             return mesh
     return None
 

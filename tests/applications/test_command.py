@@ -93,12 +93,14 @@ def test_help_does_not_load_jax():
 
 def test_a_second_run_reuses_the_compiled_code(tmp_path):
     path = tmp_path / "game.npz"
-    gt.save(path, jax.tree.map(np.float32, gt.Game(A=0, B2=1, Q=2, R22=1)))
+    # Only the later stages take long enough to be kept, and the second game needs them.
+    games = gt.Game(A=0, B2=np.array([1, 0])[:, None, None], Q=2, R22=1)
+    gt.save(path, jax.tree.map(np.float32, games))
     for hit in (False, True):
         result = run_python(
             *("-m", "gtare_jax", "solve", path, "--json"),
             XDG_CACHE_HOME=str(tmp_path),
             JAX_LOG_COMPILES="1",
         )
-        np.testing.assert_allclose(json.loads(result.stdout)["P"], [[2**0.5]], rtol=1e-14)
-        assert ("cache hit for 'jit__first_stage'" in result.stderr) == hit
+        np.testing.assert_allclose(json.loads(result.stdout)["P"][0], [[2**0.5]], rtol=1e-14)
+        assert ("cache hit for 'jit__later_stages'" in result.stderr) == hit

@@ -9,8 +9,6 @@ import pytest
 
 import gtare_jax as gt
 
-pytestmark = pytest.mark.core
-
 LQR = {"A": np.eye(3), "Q": np.eye(3), "B2": np.ones((3, 2)), "R22": np.eye(2)}
 
 

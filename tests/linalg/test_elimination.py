@@ -6,8 +6,6 @@ import pytest
 from gtare_jax._linalg.elimination import inverse, is_positive_definite
 from gtare_jax._runtime.batching import from_stacks, to_stacks
 
-pytestmark = pytest.mark.core
-
 # n, count, and whether the matrices lie in the lanes.
 ROUTES = [(1, 8, True), (2, 8, True), (5, 8, True), (2, 3, False), (33, 1, False), (67, 3, False)]
 

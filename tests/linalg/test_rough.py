@@ -10,8 +10,6 @@ from gtare_jax._runtime.batching import from_stacks, to_stacks
 
 from .. import oracles
 
-pytestmark = pytest.mark.core
-
 
 def noisy_system(rng, n, spread):
     """A stable A whose poles span the factor `spread`, and one channel of noise."""
@@ -33,7 +31,7 @@ def test_a_correction_does_not_depend_on_the_range_of_float32():
     assert not any(np.any(part) for part in solve(0 * M))
 
 
-@pytest.mark.parametrize(("n", "count"), [(4, 8), (32, 1)])
+@pytest.mark.parametrize(("n", "count"), [(4, 8), (32, 2)])
 def test_stiff_games_get_all_the_digits_that_their_data_hold(n, count):
     def game(rng, spread):
         (A, C), (B, F) = noisy_system(rng, n, spread), rng.standard_normal((2, n, n)) / n**0.5

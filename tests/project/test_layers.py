@@ -3,6 +3,8 @@
 import ast
 import importlib.util
 
+from gtare_jax import _solver
+
 from ..support import ROOT
 
 PACKAGE = ROOT / "gtare_jax"
@@ -40,3 +42,9 @@ def test_imports_point_down():
     crossing = {(source, target[0]) for source, target in imports() if target[0] != source}
     assert ("_solver", "_game") in crossing
     assert [pair for pair in crossing if LAYER[pair[1]] >= LAYER[pair[0]]] == []
+
+
+def test_applications_use_only_the_solvers_named_interface():
+    used = [t for source, t in imports() if source in ("hinf", "learn") and t[0] == "_solver"]
+    assert used
+    assert [target for target in used if target[1] not in _solver.__all__ or target[2:]] == []

@@ -10,6 +10,13 @@ from .. import oracles
 from ..support import case_names, read_case
 
 
+def check(game, case, method):
+    solution = gt.solve(game, method, throw=False)
+    assert case["expect"] in ("either", "solution" if solution.success else "no_solution")
+    if solution.success:
+        assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
+
+
 def check_float32(game, case):
     solution = gt.solve(jax.tree.map(np.float32, game), throw=False)
     if solution.success:
@@ -21,12 +28,15 @@ def check_float32(game, case):
 @pytest.mark.parametrize("name", case_names("riccati"))
 def test_riccati(name):
     blocks, case = read_case("riccati", name)
-    game = gt.Game(**blocks)
-    solution = gt.solve(game, throw=False)
-    assert case["expect"] in ("either", "solution" if solution.success else "no_solution")
-    if solution.success:
-        assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
-    check_float32(game, case)
+    check(gt.Game(**blocks), case, gt.Auto())
+    check_float32(gt.Game(**blocks), case)
+
+
+# Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.
+@pytest.mark.parametrize("name", case_names("riccati")[::12])
+def test_riccati_on_the_jax_engine(name):
+    blocks, case = read_case("riccati", name)
+    check(gt.Game(**blocks), case, gt.Auto(native=False))
 
 
 @pytest.mark.parametrize("name", case_names("hinf"))

@@ -1,5 +1,6 @@
 """Sharded batches. test_sharding.py runs this file in a process that has four devices."""
 
+import functools
 import re
 
 import jax
@@ -17,8 +18,8 @@ BLOCKS["B1"][5] *= 30
 SHARED = {name: BLOCKS.pop(name)[0] for name in ("R11", "R22")}
 
 
-def solve(blocks):
-    return gt.solve(gt.Game(**blocks, **SHARED), throw=False)
+def solve(blocks, fallback=False):
+    return gt.solve(gt.Game(**blocks, **SHARED), gt.Auto(fallback=fallback), throw=False)
 
 
 def with_gradient(solve):
@@ -35,23 +36,26 @@ def on_one_device():
 
 
 @pytest.mark.parametrize(
-    ("axis_type", "how"),
+    ("axis_type", "how", "fallback"),
     [
-        (AxisType.Auto, "axes"),
-        (AxisType.Auto, "vmap"),
-        (AxisType.Explicit, "axes"),
-        (AxisType.Explicit, "vmap"),
-        (AxisType.Explicit, "shard_map"),
+        (AxisType.Auto, "axes", True),
+        (AxisType.Auto, "vmap", False),
+        (AxisType.Explicit, "axes", False),
+        (AxisType.Explicit, "vmap", False),
+        (AxisType.Explicit, "shard_map", True),
     ],
 )
-def test_several_devices(axis_type, how, on_one_device):
+def test_several_devices(axis_type, how, fallback, on_one_device):
     mesh = jax.make_mesh((4,), ("games",), (axis_type,))
-    sharding = NamedSharding(mesh, Spec("games"))
+    sharding, plain = (
+        NamedSharding(mesh, Spec("games")),
+        functools.partial(solve, fallback=fallback),
+    )
     function = {
-        "axes": solve,
-        "vmap": jax.vmap(solve),
+        "axes": plain,
+        "vmap": jax.vmap(plain),
         "shard_map": jax.shard_map(
-            solve, mesh=mesh, in_specs=Spec("games"), out_specs=Spec("games")
+            plain, mesh=mesh, in_specs=Spec("games"), out_specs=Spec("games")
         ),
     }[how]
     blocks = jax.device_put(BLOCKS, sharding)

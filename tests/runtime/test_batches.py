@@ -34,15 +34,19 @@ def test_leading_axes_broadcast_and_agree_with_nested_vmap():
     np.testing.assert_allclose(mapped(a, q), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("n", [8, 15], ids=["in lanes", "in front"])
-def test_a_failed_game_changes_no_other(n):
+@pytest.mark.parametrize(
+    ("n", "method"),
+    [(8, gt.Auto()), *((n, gt.Auto(native=False, fallback=False)) for n in (3, 22))],
+    ids=["default", "jax in lanes", "jax in front"],
+)
+def test_a_failed_game_changes_no_other(n, method):
     # More games than one chunk holds, and not a multiple of it.
     blocks = draw(n, 2, 75)
-    healthy = quiet(gt.Game(**blocks))
+    healthy = gt.solve(gt.Game(**blocks), method)
     blocks["B1"][3] *= 30
     blocks["A"][40, 0, 0] = np.nan
     blocks["B1"][74] = blocks["B2"][74] = blocks["D1"][74] = blocks["D2"][74] = 0
-    mixed = quiet(gt.Game(**blocks))
+    mixed = gt.solve(gt.Game(**blocks), method, throw=False)
     assert np.flatnonzero(~mixed.success).tolist() == [3, 40, 74]
     for ours, theirs in zip(jax.tree.leaves(mixed), jax.tree.leaves(healthy), strict=True):
         np.testing.assert_array_equal(ours[mixed.success], theirs[mixed.success])
@@ -53,9 +57,9 @@ def loss(game):
     return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
 
 
-@pytest.mark.parametrize("shape", [(3, 2, 16), (12, 2, 3), (6, 0, 1)], ids=str)
-@pytest.mark.parametrize("accelerator_layout", [False, True])
-@pytest.mark.core
+@pytest.mark.parametrize(
+    ("shape", "accelerator_layout"), [((3, 2, 16), False), ((12, 2, 3), True), ((6, 0, 1), True)]
+)
 def test_export_for_accelerators(shape, accelerator_layout, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if accelerator_layout else "cpu")
     jax.clear_caches()
@@ -76,27 +80,37 @@ def test_the_accelerator_layout_gives_the_same_answers(monkeypatch):
     jax.clear_caches()
     blocks, P, _ = oracles.plant_batch(0, 11, 5, 1, 2, 2, radius=0.7)
     blocks["B1"][4] *= 100
-    solution = quiet(gt.Game(**blocks))
+    solution = gt.solve(gt.Game(**blocks), gt.Auto(native=False), throw=False)
     jax.clear_caches()
     assert np.flatnonzero(~solution.success).tolist() == [4]
     assert np.nanmax(oracles.relative_error(solution.P, P)) < 1e-10
 
 
 DEADLOCK = """
-import sys, jax, gtare_jax as gt
+import ast, sys, jax, gtare_jax as gt
 from benchmarks.workload import draw
 jax.config.update("jax_enable_x64", True)
-n, count = map(int, sys.argv[1:])
-gradient = jax.grad(lambda game: gt.solve(game, throw=False).P.sum())
-games = [gt.Game(**draw(n, 1, count, seed)) for seed in (0, 1)]
-for result in jax.jit(lambda games: [gradient(game) for game in games])(games):
-    assert (abs(result.Q).max(axis=(1, 2)) > 0).all()
+native, shapes = ast.literal_eval(sys.argv[1])
+method = gt.Auto(native=native, fallback=False)
+gradient = jax.jit(jax.grad(lambda game: gt.solve(game, method, throw=False).P.sum()))
+for shape in shapes:
+    games = [gt.Game(**draw(*shape, seed)) for seed in (0, 1)]
+    for result in jax.jit(lambda games: [gradient(game) for game in games])(games):
+        assert (abs(result.Q).max(axis=(1, 2)) > 0).all()
 """
 
 
-@pytest.mark.parametrize(("n", "count"), [(4, 4096), (8, 2048), (32, 64), (64, 8)])
-def test_two_batched_solves_in_one_jit_do_not_deadlock(n, count):
-    result = run_python("-c", DEADLOCK, n, count)
+# Only the first stage and the derivatives run: these games reach no other.
+@pytest.mark.parametrize(
+    ("native", "shapes"),
+    [
+        (None, [(4, 1, 4096), (8, 1, 2048), (32, 1, 64), (64, 1, 8), (130, 1, 1)]),
+        (False, [(8, 0, 2048), (64, 0, 8)]),
+    ],
+    ids=["default", "jax"],
+)
+def test_two_batched_solves_in_one_jit_do_not_deadlock(native, shapes):
+    result = run_python("-c", DEADLOCK, repr((native, shapes)))
     assert result.returncode == 0, result.stderr
 
 

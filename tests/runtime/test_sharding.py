@@ -25,8 +25,8 @@ mine = {name: X[8 * rank : 8 * rank + 8] for name, X in draw(2, 0, 16).items()}
 spread = {name: jax.make_array_from_process_local_data(sharding, X) for name, X in mine.items()}
 
 def run(blocks):
-    game = gt.Game(**blocks)
-    gradient = jax.jit(jax.grad(lambda game: gt.solve(game, throw=False).P.sum()))(game)
+    game, quick = gt.Game(**blocks), gt.Auto(fallback=False)
+    gradient = jax.jit(jax.grad(lambda game: gt.solve(game, quick, throw=False).P.sum()))(game)
     return gt.solve(game).P, gradient.A
 
 for together, alone in zip(run(spread), run(mine), strict=True):

@@ -29,7 +29,6 @@ NOISE = {"C": 0.5, "D1": 0.0, "D2": 0.0}
         ({"B1": 3.0}, Status.NO_SOLUTION_FOUND, "raise gamma"),
     ],
 )
-@pytest.mark.core
 def test_causes(noise, change, status, words):
     with pytest.raises(gt.SolveError, match=words) as caught:
         gt.solve(gt.Game(**SCALAR | noise | change))
@@ -82,7 +81,6 @@ def test_a_non_finite_entry_in_any_block(bad):
         ({"A": 5e3, "B1": 0.0, "B2": 1e-6}, 1e16),
     ],
 )
-@pytest.mark.core
 def test_degenerate_games_that_have_an_answer(change, p):
     np.testing.assert_allclose(gt.solve(gt.Game(**SCALAR | change)).P, [[p]], rtol=1e-12)
 
@@ -104,7 +102,6 @@ def test_a_float32_failure_names_float64():
         gt.solve(gt.Game(**SCALAR | {"A": np.float32(0), "Q": 0}))
 
 
-@pytest.mark.core
 def test_under_jit_the_error_has_the_same_cause():
     solve = jax.jit(lambda game: gt.solve(game).P)
     assert np.isfinite(solve(gt.Game(**SCALAR)))

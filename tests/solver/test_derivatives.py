@@ -1,5 +1,7 @@
 """Derivatives against finite differences and closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +17,9 @@ PATHS = {"dense": (LARGEST_DENSE, 1, 2, 2), "iterative": (LARGEST_DENSE + 2, 2, 
 PATHS["noise-free"] = (5, 1, 2, 0)
 
 
-def outputs(game):
-    solution = gt.solve(game, throw=False)
+def outputs_from(P0, game):
+    # Derivatives do not depend on how P was found. A start spares compiling the later stages.
+    solution = gt.solve(game, gt.Auto(fallback=False), P0=P0, throw=False)
     return jnp.concatenate([solution.P, solution.K1, solution.K2], -2)
 
 
@@ -33,7 +36,8 @@ def difference(function, game, direction, h=1e-5):
 @pytest.mark.parametrize("shape", PATHS.values(), ids=PATHS)
 def test_every_block_in_every_mode(shape):
     rng = np.random.default_rng(0)
-    game = gt.Game(**oracles.plant(rng, *shape)[0])
+    blocks, P, _ = oracles.plant(rng, *shape)
+    game, outputs = gt.Game(**blocks), functools.partial(outputs_from, P)
     weights = rng.standard_normal(outputs(game).shape)
     direction = jax.tree.map(lambda X: rng.standard_normal(X.shape), game)
     gradient = jax.grad(lambda game: jnp.sum(weights * outputs(game)))
@@ -56,7 +60,6 @@ def test_every_block_in_every_mode(shape):
         assert oracles.relative_error(ours, theirs).max() < 1e-6
 
 
-@pytest.mark.core
 def test_second_derivatives_in_reverse_mode_under_vmap():
     def p(q):
         return gt.solve(gt.Game(A=1, B2=1, Q=q, R22=1)).P[0, 0]
@@ -65,7 +68,6 @@ def test_second_derivatives_in_reverse_mode_under_vmap():
     np.testing.assert_allclose(jax.vmap(jax.grad(jax.grad(p)))(q), -((1 + q) ** -1.5) / 4, 1e-9)
 
 
-@pytest.mark.core
 def test_an_unsolvable_game_has_no_part_in_a_masked_loss():
     blocks, _, _ = oracles.plant_batch(0, 9, *PATHS["iterative"])
     shared = blocks.pop("R12")[0] * 0

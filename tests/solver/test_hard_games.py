@@ -1,7 +1,6 @@
 """Games outside the paper's assumptions, in any units, and at the limit of solvability."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -40,10 +39,11 @@ def random_units(rng, count, n):
     return tuple(10 ** rng.uniform(-k, k, s) for k, s in ((4, (count, n)), (8, count), (5, count)))
 
 
-def solve_in(units, blocks):
+def solve_in(units, blocks, native=None):
     """P, computed in other units and scaled back."""
     state, cost, _ = units
-    P = gt.solve(gt.Game(**oracles.change_units(blocks, *units)), throw=False).P
+    game = gt.Game(**oracles.change_units(blocks, *units))
+    P = gt.solve(game, gt.Auto(native=native), throw=False).P
     return P / (state[:, :, None] * state[:, None, :] * cost[:, None, None])
 
 
@@ -52,12 +52,22 @@ def test_units_do_not_matter(shape):
     blocks, P, _ = oracles.plant_batch(2, COUNT, *shape)
     rng = np.random.default_rng(0)
     weights, units = rng.standard_normal(P.shape), random_units(rng, COUNT, shape[0])
-    assert oracles.relative_error(solve_in(units, blocks), P).max() < 1e-10
 
-    gradient = jax.jit(jax.grad(lambda blocks, units: jnp.sum(weights * solve_in(units, blocks))))
-    scaled, plain = gradient(blocks, units), gradient(blocks, tuple(map(np.ones_like, units)))
+    @jax.jit
+    def solve(units):
+        found, pull_back = jax.vjp(lambda blocks: solve_in(units, blocks), blocks)
+        return found, *pull_back(weights)
+
+    (found, scaled), (_, plain) = solve(units), solve(tuple(map(np.ones_like, units)))
+    assert oracles.relative_error(found, P).max() < 1e-10
     for name in blocks:
         assert oracles.relative_error(scaled[name], plain[name]).max() < 1e-7
+
+
+def test_the_jax_engine_solves_planted_games_in_any_units():
+    blocks, P, _ = oracles.plant_batch(2, COUNT, *SHAPES[0])
+    units = random_units(np.random.default_rng(0), COUNT, SHAPES[0][0])
+    assert oracles.relative_error(solve_in(units, blocks, native=False), P).max() < 1e-10
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

@@ -13,7 +13,6 @@ def blocks_of(game):
 
 @pytest.mark.parametrize("method", [gt.Auto(), gt.Nested()], ids=["auto", "nested"])
 @pytest.mark.parametrize("name", ["paper_printed_solution", "paper_as_notated"])
-@pytest.mark.core
 def test_both_readings_are_solved(name, method):
     _, case = read_case("riccati", name)
     game = gt.examples.paper(as_notated=name == "paper_as_notated")
@@ -63,7 +62,6 @@ def test_the_history_of_a_failure():
         gt.nested_history(gt.Game(A=-np.ones((2, 1, 1)), Q=1))
 
 
-@pytest.mark.core
 def test_neither_player_gains_by_deviating_alone():
     game = gt.examples.paper()
     solution, blocks = gt.solve(game), blocks_of(game)

@@ -6,7 +6,6 @@ import chex
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 
 import gtare_jax as gt
 from benchmarks.workload import draw
@@ -17,13 +16,12 @@ from ..support import one, run_python, statuses
 
 
 @pytest.mark.parametrize("n", [2, 8, 24])
-@pytest.mark.core
 def test_noise_free_games_agree_with_scipy(n):
     blocks = draw(n, 0, 20)
     solution = gt.solve(gt.Game(**blocks))
     for i in range(20):
-        A, B, _, _, Q, _, R = oracles.stacked(one(blocks, i))
-        P = scipy.linalg.solve_continuous_are(A, B, Q, R)
+        _, B, *_, R = oracles.stacked(one(blocks, i))
+        P = oracles.scipy_solution(one(blocks, i))
         assert oracles.relative_error(solution.P[i], P) < 1e-10
         K = np.vstack([solution.K1[i], solution.K2[i]])
         assert oracles.relative_error(K, -np.linalg.solve(R, B.T @ P)) < 1e-10
@@ -114,13 +112,22 @@ def test_options_are_honoured():
     short = gt.solve(game, gt.Auto(max_steps=2), throw=False)
     assert statuses(short) == [Status.STEP_LIMIT]
     assert short.steps == 2
-    rough, exact = gt.solve(game, gt.Auto(rtol=1e-3)), gt.solve(game)
-    assert rough.steps < exact.steps
-    assert oracles.relative_error(rough.P, exact.P) < 1e-3
+    games = gt.Game(**draw(6, 2, 9))
+    rough, exact = gt.solve(games, gt.Auto(rtol=1e-3)), gt.solve(games)
+    assert (rough.steps < exact.steps).all()
+    assert oracles.relative_error(rough.P, exact.P).max() < 1e-3
 
 
 @pytest.mark.parametrize(
-    "options", [{"rtol": 0}, {"rtol": "1"}, {"max_steps": 0}, {"max_steps": 1.5}]
+    "options",
+    [
+        {"rtol": 0},
+        {"rtol": "1"},
+        {"max_steps": 0},
+        {"max_steps": 1.5},
+        {"native": "no"},
+        {"fallback": None},
+    ],
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -134,7 +141,6 @@ def test_a_repeated_call_compiles_nothing(caplog):
     assert not caplog.records
 
 
-@pytest.mark.core
 def test_importing_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values)\n"
@@ -147,12 +153,12 @@ def test_importing_changes_no_setting():
 
 @pytest.mark.parametrize("channels", [0, 2])
 def test_large_games_need_no_fallback(channels):
-    # Wide enough for elimination by blocks. The fallback would find P too, in dozens of steps.
+    # Wide enough for elimination by blocks.
     rng, n = np.random.default_rng(0), 67
     A, B, C = (rng.standard_normal(shape) / n**0.5 for shape in [(n, n), (n, n), (2, n, n)])
     blocks = {"A": A - np.diag(np.geomspace(0.1, 100, n)), "B2": B, "Q": B @ B.T, "R22": np.eye(n)}
     blocks |= {"C": 0.3 * C, "D2": 0.1 * C.mT} if channels else {}
-    solution = gt.solve(gt.Game(**blocks))
+    solution = gt.solve(gt.Game(**blocks), gt.Auto(fallback=False))
     assert solution.steps <= (7 if channels else 2)
     G, K, _ = oracles.riccati(blocks, np.asarray(solution.P))
     assert np.linalg.norm(G) < 1e-12 * np.linalg.norm(blocks["Q"])

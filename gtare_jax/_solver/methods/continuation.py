@@ -33,6 +33,11 @@ _FIRST_DAMPING = 0.1
 # moves towards the path, and near the edge of stability it loses a path that falls faster.
 _NOISE_FREE_DECAY, _NOISE_FREE_STEPS = 1e-3, 12
 _NOISY_DECAY, _NOISY_STEPS = 0.6, 100
+# Such a step needs few digits. Cut short, the doubling still ends in the half-space.
+_NOISY_PRECISION = 1e-3
+# Steps under this share of the imaginary part that shrink as fast as the damping cannot add up
+# to remove it. The damping then falls as without noise, to finish sooner.
+_FADING = 0.02
 # An imaginary part that the last step changed by less than this share is there to stay.
 _SETTLED = 1e-3
 # A P that still gains this factor a step at the end is running away, if only linearly.
@@ -70,6 +75,7 @@ def continue_to_real(
     noisy = eq.C is not None
     decay = _NOISY_DECAY if noisy else _NOISE_FREE_DECAY
     limit = _NOISY_STEPS if noisy else _NOISE_FREE_STEPS
+    precision = _NOISY_PRECISION if noisy else eps
     doublings = jnp.finfo(eq.A.dtype).nmant + 5
     complex_eq = jax.tree.map(lambda X: jax.lax.complex(X, jnp.zeros_like(X)), eq)
 
@@ -100,13 +106,14 @@ def continue_to_real(
         # Without noise any start leads to the same place.
         base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
         point = linearize(damped, base)
-        P = frozen_step(damped, point, running(path), eps, doublings, pivot=True)
+        P = frozen_step(damped, point, running(path), precision, doublings, pivot=True)
         size = norm(P) + floor + eps**0.5
         moved = norm(P - path.P) / size
         found = jnp.isfinite(moved) & jnp.isfinite(size)
+        fading = moved < jnp.minimum(_FADING * path.imaginary, decay**0.8 * path.moved)
         return Path(
             P=jnp.where(found, P, path.P),
-            damping=path.damping * decay,
+            damping=jnp.where(fading, path.damping * _NOISE_FREE_DECAY, path.damping * decay),
             steps=path.steps + 1,
             imaginary=jnp.where(found, norm(P.imag) / size, path.imaginary),
             moved=jnp.where(found, moved, path.moved),

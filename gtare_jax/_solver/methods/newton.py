@@ -76,7 +76,7 @@ def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
     def step(state: _State) -> _State:
         point, counted = state.point, state.begun.astype(jnp.int32)
         G = jnp.where(running(state), point.G, 0)
-        Z, _ = task.solve_lyapunov(point.L, G, precision)
+        Z = jnp.where(state.begun, task.solve_lyapunov(point.L, G, precision)[0], 0)
         new = evaluate(point.P + Z)
         change = tolerance.relative(Z, point._replace(P=jnp.abs(point.P) + floor))
         change = jnp.where(state.begun, change, jnp.inf)

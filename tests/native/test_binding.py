@@ -1,0 +1,119 @@
+"""Which engine runs, and what happens where the native one cannot."""
+
+import re
+import shutil
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import gtare_jax as gt
+
+from ..support import ROOT, run_python
+from .games import NATIVE, needs_engine
+
+# P = 1 + sqrt(1 + Q).
+GAME = gt.Game(A=1, B2=1, Q=3, R22=1)
+
+
+def slope(method):
+    def value(Q):
+        return gt.solve(gt.Game(A=1, B2=1, Q=Q, R22=1), method, throw=False).P[0, 0]
+
+    return jax.jit(jax.value_and_grad(value))
+
+
+def handlers(text):
+    return set(re.findall(r"custom_call @(gtare\w+)", text))
+
+
+@needs_engine
+def test_the_option_chooses_the_engine_of_derivatives_too():
+    both = {"gtare_first_stage", "gtare_lyapunov"}
+    for native, expected in ((None, both), (True, both), (False, set())):
+        assert handlers(slope(gt.Auto(native=native)).lower(3.0).as_text()) == expected
+
+
+def test_an_export_needs_no_engine():
+    exported = jax.export.export(slope(gt.Auto(fallback=False)))(3.0)
+    assert not handlers(exported.mlir_module())
+    np.testing.assert_allclose(exported.call(3.0), [3, 0.25], rtol=1e-12)
+
+
+@needs_engine
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_an_export_cannot_insist_on_the_engine(platform):
+    with pytest.raises(ValueError, match=r"native=True.*jax\.export"):
+        jax.export.export(slope(NATIVE), platforms=[platform])(3.0)
+
+
+@needs_engine
+def test_it_runs_with_jit_disabled():
+    with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
+        np.testing.assert_allclose(gt.solve(GAME, NATIVE).P, [[3]], rtol=1e-12)
+
+
+def test_a_game_that_needs_the_fallback_says_so():
+    with pytest.raises(gt.SolveError, match=r"fallback=False") as caught:
+        gt.solve(gt.Game(A=1, B2=0, Q=3, R22=1), gt.Auto(fallback=False))
+    assert caught.value.solution.status == gt.Status.NEEDS_FALLBACK
+    assert np.isnan(caught.value.solution.P).all()
+
+
+WITHOUT = """
+import gtare_jax as gt
+assert not gt.has_native_engine()
+game = gt.Game(A=1, B2=1, Q=3, R22=1)
+assert abs(gt.solve(game).P - 3) < 1e-5
+gt.solve(game, gt.Auto(native=True))
+"""
+
+
+@pytest.mark.parametrize(("library", "cause"), [(None, "not built"), (b"ELF", "does not load")])
+def test_without_a_library_that_loads(library, cause, tmp_path):
+    package = tmp_path / "gtare_jax"
+    shutil.copytree(ROOT / "gtare_jax", package, ignore=shutil.ignore_patterns("*.so"))
+    if library:
+        (package / "_native" / "engine_baseline.so").write_bytes(library)
+    # An editable install would redirect the import to the checkout.
+    prelude = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if isinstance(f, type)]"
+    result = run_python("-c", prelude + WITHOUT, cwd=tmp_path, GTARE_INSTRUCTIONS="")
+    assert re.search(rf"RuntimeError: Auto\(native=True\).*{cause}.*compiler", result.stderr)
+
+
+@needs_engine
+@pytest.mark.parametrize(
+    ("choice", "words"),
+    [("baseline", "loaded (baseline)"), ("none", "not in use"), ("avx9", "baseline or none")],
+)
+def test_the_version_names_the_engine(choice, words):
+    result = run_python("-m", "gtare_jax", "--version", GTARE_INSTRUCTIONS=choice)
+    assert result.stdout.splitlines()[0] == f"gtare {gt.__version__}"
+    assert words in result.stdout
+
+
+# The arrays fit under the limit. The work space, with a copy of C in each lane, does not.
+OUT_OF_MEMORY = """
+import re, resource, jax, numpy as np, gtare_jax as gt
+solve = jax.jit(lambda game: gt.solve(game, gt.Auto(fallback=False), throw=False).P)
+game = gt.Game(A=-np.eye(16), Q=np.eye(16), C=np.zeros((40_000, 16, 16)))
+expected = np.asarray(solve(game))
+used = 1024 * int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1])
+before = resource.getrlimit(resource.RLIMIT_DATA)
+resource.setrlimit(resource.RLIMIT_DATA, (used + 150_000_000, before[1]))
+try:
+    solve(game).block_until_ready()
+except (ValueError, RuntimeError) as error:
+    print(error)
+resource.setrlimit(resource.RLIMIT_DATA, before)
+assert np.array_equal(solve(game), expected)
+"""
+
+
+@needs_engine
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits memory as Linux does")
+def test_a_failed_allocation_is_an_exception():
+    result = run_python("-c", OUT_OF_MEMORY)
+    assert result.returncode == 0, result.stderr
+    assert "Out of memory for work space" in result.stdout

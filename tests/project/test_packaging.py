@@ -1,0 +1,49 @@
+"""Each way to install the package gives one that solves, with the engine if it can be built."""
+
+import sys
+import sysconfig
+import venv
+
+import pytest
+
+from ..support import ROOT, run_checked
+
+pytestmark = pytest.mark.slow
+
+# Unoptimized, the engine builds in a quarter of the time.
+UNOPTIMIZED = {"SKBUILD_CMAKE_BUILD_TYPE": "None"}
+
+
+def run(*command, cwd, **environment):
+    return run_checked(*command, cwd=cwd, **UNOPTIMIZED | environment)
+
+
+def install_and_solve(source, folder, **environment):
+    """What `gtare --version` says in a new environment, which borrows only the dependencies."""
+    venv.create(folder / "user")
+    python, gtare = (folder / "user" / "bin" / name for name in ("python", "gtare"))
+    pip = sys.executable, "-m", "pip", "--python", python
+    run(*pip, "install", "--no-deps", source, cwd=folder, **environment)
+    (packages,) = folder.glob("user/lib/python*/site-packages")
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    assert (packages / "gtare_jax" / "py.typed").exists()
+    (folder / "game.json").write_text('{"A": 1, "B": 1, "Q": 3, "R": 1}')
+    solved = run(gtare, "solve", "game.json", cwd=folder, JAX_COMPILATION_CACHE_DIR="")
+    assert solved.split()[:5] == ["P", "(1", "x", "1)", "3"]
+    return run(gtare, "--version", cwd=folder)
+
+
+def test_a_wheel_made_from_the_source_distribution(tmp_path):
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*-py3-none-*.whl")
+    assert "engine is loaded" in install_and_solve(wheel, tmp_path)
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a clone")
+def test_a_git_url(tmp_path):
+    assert "engine is loaded" in install_and_solve(f"git+{ROOT.as_uri()}", tmp_path)
+
+
+def test_without_a_compiler(tmp_path):
+    said = install_and_solve(ROOT, tmp_path, CXX=str(tmp_path / "no-compiler"))
+    assert "not built. To get it, install a C++17 compiler" in said
