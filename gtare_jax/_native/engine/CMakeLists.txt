@@ -42,6 +42,10 @@ endfunction()
 
 add_engine(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
-  # GCC's budget for inlining is a share of the file, and runs out before the smallest games' code.
-  add_engine(avx2 -mavx2 -mfma $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=150>)
+  # GCC's budgets for inlining run out before the smallest games' code. Tuned for no processor in
+  # particular, it would copy their matrices in half registers.
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    set(inlining --param=inline-unit-growth=150 --param=max-inline-insns-auto=50)
+  endif()
+  add_engine(avx2 -mavx2 -mfma -mtune=skylake ${inlining})
 endif()

@@ -95,13 +95,21 @@ Matrix<V, N> solve_dense(const Lyapunov<V, N>& L, const Matrix<V, N>& M) {
     return L.is_symmetric ? high * (high + 1) / 2 + low : i * n + j;
   };
   const int unknowns = unknown(n - 1, n - 1) + 1;
-  Matrix<V, int> system(unknowns, unknowns);
-  Matrix<V, int> right_side(unknowns, 1);
-  for (int k = 0; k < unknowns; ++k) {
-    const auto image = L(tabulate(n, n, [&](int i, int j) { return V(unknown(i, j) == k); }));
-    for (int place = 0; place < M.size(); ++place) {
-      system(unknown(place / n, place % n), k) = image[place];
-      right_side[unknown(place / n, place % n)] = -M[place];
+  auto system = zeros<V>(unknowns, unknowns);
+  auto right_side = zeros<V>(unknowns, 1);
+  const int r = L.C.rows / n;
+  for (int i = 0; i < n; ++i) {
+    for (int j = L.is_symmetric ? i : 0; j < n; ++j) {
+      const int row = unknown(i, j);
+      right_side[row] = -M(i, j);
+      for (int k = 0; k < n; ++k) {
+        system(row, unknown(k, j)) += L.A(k, i);
+        system(row, unknown(i, k)) += L.A(k, j);
+        for (int l = 0; l < n; ++l) {
+          V& entry = system(row, unknown(k, l));
+          for (int c = 0; c < r; ++c) entry += L.C(k * r + c, i) * L.C(l * r + c, j);
+        }
+      }
     }
   }
   const auto x = mul(inverse(std::move(system)), right_side);
@@ -145,6 +153,7 @@ V levels_to_precondition(Matrix<V, N> power, Flag<V> running) {
 template <class V, class N>
 Matrix<V, N> approximate(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance, int limit) {
   const N n = M.rows;
+  if (L.C.present() && n <= kLargestDense) return solve_dense(L, M);
   const Flag<V> active = squared_norm(M) > 0;
   const V shift = norm(L.A) / std::sqrt(double{1} * n), root = sqrt(2 * shift);
   const auto T = root * inverse(shifted(-1 * L.A, shift));
@@ -210,10 +219,7 @@ Solved<V, N> solve(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance) 
   for (int round = 0; round < kRounds && any(running); ++round) {
     const V remaining = minimum(maximum(tolerance / error, V::kEpsilon), 0.1);
     residual = only_where(running, std::move(residual));
-    const bool dense = L.C.present() && M.rows <= kLargestDense;
-    update(running, X,
-           X + (dense ? solve_dense(L, residual)
-                      : approximate(L, residual, remaining, kPatientLimit)));
+    update(running, X, X + approximate(L, residual, remaining, kPatientLimit));
     residual = L(X) + M;
     const V last = std::exchange(error, where(running, ratio(norm(residual), scale), error));
     running = running & (error < last / 2) & (error > tolerance);
