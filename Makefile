@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTEST_ARGS ?=
 BENCH_ARGS ?=
 
-INSTALL = $(VENV)/bin/python -m pip install --quiet
+INSTALL = $(VENV)/bin/python -m pip install --quiet --no-compile
 CXX_SOURCES = $(wildcard gtare_jax/_native/engine/*.h gtare_jax/_native/engine/*.cc)
 ENGINE = gtare_jax/_native/.built
 

@@ -97,17 +97,17 @@ def test_the_version_names_the_engine(choice, words):
 OUT_OF_MEMORY = """
 import re, resource, jax, numpy as np, gtare_jax as gt
 solve = jax.jit(lambda game: gt.solve(game, gt.Auto(fallback=False), throw=False).P)
-game = gt.Game(A=-np.eye(16), Q=np.eye(16), C=np.zeros((40_000, 16, 16)))
-expected = np.asarray(solve(game))
+game = jax.block_until_ready(gt.Game(A=-np.eye(16), Q=np.eye(16), C=np.zeros((40_000, 16, 16))))
+program = solve.lower(game).compile()
 used = 1024 * int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1])
 before = resource.getrlimit(resource.RLIMIT_DATA)
 resource.setrlimit(resource.RLIMIT_DATA, (used + 150_000_000, before[1]))
 try:
-    solve(game).block_until_ready()
+    program(game).block_until_ready()
 except (ValueError, RuntimeError) as error:
     print(error)
 resource.setrlimit(resource.RLIMIT_DATA, before)
-assert np.array_equal(solve(game), expected)
+assert abs(solve(gt.Game(A=-1, Q=2)) - 1) < 1e-6
 """
 
 

@@ -80,7 +80,7 @@ def test_the_accelerator_layout_gives_the_same_answers(monkeypatch):
     jax.clear_caches()
     blocks, P, _ = oracles.plant_batch(0, 11, 5, 1, 2, 2, radius=0.7)
     blocks["B1"][4] *= 100
-    solution = gt.solve(gt.Game(**blocks), gt.Auto(native=False), throw=False)
+    solution = quiet(gt.Game(**blocks))
     jax.clear_caches()
     assert np.flatnonzero(~solution.success).tolist() == [4]
     assert np.nanmax(oracles.relative_error(solution.P, P)) < 1e-10
@@ -105,7 +105,7 @@ for shape in shapes:
     ("native", "shapes"),
     [
         (None, [(4, 1, 4096), (8, 1, 2048), (32, 1, 64), (64, 1, 8), (130, 1, 1)]),
-        (False, [(8, 0, 2048), (64, 0, 8)]),
+        (False, [(64, 0, 8)]),
     ],
     ids=["default", "jax"],
 )

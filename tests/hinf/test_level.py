@@ -1,6 +1,6 @@
-import control
+"""The best level, its gradient, and the norm of a loop."""
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,33 +9,7 @@ from gtare_jax import Status, hinf
 
 from .. import oracles
 from ..support import one, statuses
-
-
-def scalar_plant(a, bw=1.0, bu=1.0, d=0.0, c=None):
-    """z = (x, u, d w)."""
-    a, bw, bu, d = (jnp.asarray(X, float)[..., None, None] for X in (a, bw, bu, d))
-    Dzw = jnp.concatenate([0 * d, 0 * d, d], -2)
-    return hinf.Plant(A=a, Bw=bw, Bu=bu, Cz=[1, 0, 0], Dzu=[0, 1, 0], Dzw=Dzw, C=c)
-
-
-def random_plants(count, n=3):
-    rng = np.random.default_rng(0)
-    shapes = {"A": (n, n), "Bw": (n, 2), "Bu": (n, 1), "Cz": (3, n), "Dzw": (3, 2), "Dzu": (3, 1)}
-    blocks = {name: rng.standard_normal((count, *shape)) for name, shape in shapes.items()}
-    blocks["A"] -= np.eye(n)
-    blocks["Dzw"] *= 0.2
-    return blocks
-
-
-def test_a_stabilizing_solution_below_the_best_level_is_no_controller():
-    plant = scalar_plant(1)
-    np.testing.assert_allclose(gt.solve(plant.game(0.8)).P, [[-2.95]], atol=0.01)
-    solution = hinf.solve(plant, [0.5, 0.8, 1.2], throw=False)
-    assert statuses(solution) == [Status.NO_SOLUTION_FOUND, Status.LEVEL_NOT_ATTAINED, 0]
-    with pytest.raises(gt.SolveError, match="K2 does not stabilize"):
-        hinf.solve(plant, 0.8)
-    with pytest.raises(ValueError, match="gamma must be positive"):
-        hinf.solve(plant, -2)
+from .plants import random_plants, scalar_plant
 
 
 @pytest.mark.parametrize("c", [None, 0.6])
@@ -126,21 +100,6 @@ def test_norm_with_noise_and_its_derivative():
     gain, slope = jax.value_and_grad(lambda k: hinf.norm(scalar_plant(0.5, c=1), k))(-3.0)
     np.testing.assert_allclose(gain, 10**0.5 / 2, rtol=1e-7)
     np.testing.assert_allclose(slope, 10**0.5 / 4 - 1.5 / 10**0.5, rtol=1e-4)
-
-
-def test_from_statespace():
-    b = one(random_plants(1))
-    system = control.ss(
-        b["A"], np.hstack([b["Bw"], b["Bu"]]), b["Cz"], np.hstack([b["Dzw"], b["Dzu"]])
-    )
-    plant = hinf.Plant.from_statespace(system, controls=1)
-    assert all(np.array_equal(getattr(plant, name), X) for name, X in b.items())
-    with pytest.raises(ValueError, match="discrete time"):
-        hinf.Plant.from_statespace(control.c2d(system, 0.1), 1)
-    with pytest.raises(ValueError, match="controls must leave"):
-        hinf.Plant.from_statespace(system, 3)
-    with pytest.raises(TypeError, match="state-space"):
-        hinf.Plant.from_statespace(control.tf(1, [1, 1]), 0)
 
 
 def test_refusals_end_and_leave_the_other_plants_alone():
