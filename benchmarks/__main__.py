@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.metadata
-import os
 import platform
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import jax
 from gtare_jax._native.load import engine
 
 from . import costs, throughput
-from .timing import Folders, configure
+from .timing import Folders, configure, cores
 
 SECTIONS = {
     "throughput": throughput.against_slicot,
@@ -42,7 +41,7 @@ def main() -> None:
     packages = ("jax", "numpy", "scipy", "ctrlsys", "slycot")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     parts = [
-        f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores. "
+        f"Device: {jax.devices()[0].device_kind}; {cores()} {platform.machine()} cores. "
         f"Python {platform.python_version()}, {versions}. {engine()}"
     ]
     for name in arguments.sections or SECTIONS:

@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from tests import oracles
 
+from .timing import cores
+
 Blocks = dict[str, np.ndarray]
 
 
@@ -51,6 +53,11 @@ def has_solution(game: Blocks) -> bool:
     return bool((abs(poles.real) > 1e-8 * abs(poles)).all())
 
 
+def _best_of_few(timer: Callable[[], float]) -> float:
+    first = timer()
+    return first if first > 0.5 else min(first, timer(), timer())
+
+
 def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
     """A timer, in seconds a game, of the faster routine with its better number of threads."""
     games = [{k: X for k, X in game.items() if k[0] not in "CD"} for game in games]
@@ -74,8 +81,8 @@ def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
             return False
 
     routines = filter(works, (sign_function, schur))
-    timers = [timer(routine, threads) for routine in routines for threads in (1, 2)]
-    return min(timers, key=lambda run: min(run(), run()))
+    timers = [timer(routine, threads) for routine in routines for threads in {1, min(2, cores())}]
+    return min(timers, key=_best_of_few)
 
 
 def check(games: Blocks, P: np.ndarray) -> None:

@@ -14,7 +14,17 @@ from tqdm import tqdm
 import gtare_jax as gt
 
 from . import peers
-from .timing import Folders, Ratio, compiled, duration, in_new_process, in_turn, seconds, table
+from .timing import (
+    Folders,
+    Ratio,
+    compiled,
+    cores,
+    duration,
+    in_new_process,
+    in_turn,
+    seconds,
+    table,
+)
 from .workload import EVERYDAY, Blocks, draw, fleet, split
 
 solve = functools.partial(gt.solve, throw=False)
@@ -38,11 +48,13 @@ class Row(NamedTuple):
 
 def measure(blocks: Blocks, eager: bool = False) -> Row:
     game, count = gt.Game(**blocks), len(blocks["A"])
-    run = functools.partial(solve, game) if eager else compiled(solve, game)
+    share = float(solve(game, gt.Auto(fallback=False)).success.mean())
+    # On one core compiling takes long, so stages that would not run are left out.
+    chosen = functools.partial(solve, method=gt.Auto(fallback=share < 1 or cores() > 1))
+    run = functools.partial(solve, game) if eager else compiled(chosen, game)
     peers.check(blocks, run().P)
     slicot = peers.fastest_slicot(split(blocks)[:PEER_SAMPLE])
     ours, theirs = in_turn(lambda: seconds(run) / count, slicot)
-    share = float(solve(game, gt.Auto(fallback=False)).success.mean())
     return Row(np.median(ours), np.median(theirs), Ratio.of(theirs, ours), share)
 
 
@@ -55,7 +67,8 @@ def _compare(batches: Sequence[Blocks]) -> tuple[list[Row], list[list[object]]]:
     rows, alone = _measure_each(batches), [""] * len(batches)
     if hasattr(os, "sched_setaffinity"):
         alone = [
-            f"{row.ratio.median:.3g}" for row in in_new_process(_measure_each, batches, cores=1)
+            f"{row.ratio.median:.3g}"
+            for row in in_new_process(_measure_each, batches, one_core=True)
         ]
     return rows, [
         [duration(row.ours), duration(row.theirs), row.ratio, ratio]

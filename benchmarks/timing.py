@@ -79,12 +79,19 @@ def configure() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
 
 
-def in_new_process(function: Callable[..., Result], *arguments: Any, cores: int = 0) -> Result:
-    """The function's result from a process of its own, kept to so many cores if any are given."""
-    every = os.sched_getaffinity(0) if cores else None
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_new_process(
+    function: Callable[..., Result], *arguments: Any, one_core: bool = False
+) -> Result:
+    """The function's result from a process of its own, which may be kept to one core."""
+    every = os.sched_getaffinity(0) if one_core else None
     try:
         if every:
-            os.sched_setaffinity(0, sorted(every)[:cores])
+            os.sched_setaffinity(0, [min(every)])
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), configure) as pool:
             return pool.submit(function, *arguments).result()
     finally:

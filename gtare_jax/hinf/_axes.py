@@ -1,7 +1,7 @@
 """Turn a plant so that the direction in which P has its pole lies on an axis.
 
 The solver does that for one game, as a fallback. Near the best level every game would
-need it, and turning the plant once keeps all its trials on the quick route. A gain from there
+need it, and turning the plant once keeps all its trials in the first stage. A gain from there
 is huge in the same direction, and its closed loop needs the same treatment.
 """
 

@@ -1,4 +1,4 @@
-"""The default method: a quick route for all games, and a sturdy one for those it leaves."""
+"""The default method: a quick stage for all games, and a sturdy one for those it leaves."""
 
 from typing import NamedTuple
 
@@ -52,6 +52,8 @@ def _approach(task: Task) -> Progress:
     # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
     precision = _ROUGH_DOUBLING if noisy else 8 * epsilon(eq.A)
     frozen_steps = _FROZEN_STEPS if noisy else _EXACT_STEPS
+    # A restart needs a step after it.
+    restart_before = min(2, task.max_steps - 1)
 
     def running(now: _Approach) -> Flag:
         unfinished = now.freezing | (now.point.residual > goal)
@@ -67,7 +69,9 @@ def _approach(task: Task) -> Progress:
             lambda: inexact_step(task, now.point, moving),
         )
         # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
-        restarted = moving & now.may_restart & (now.steps < 2) & ~every(jnp.isfinite(P))
+        restarted = (
+            moving & now.may_restart & (now.steps < restart_before) & ~every(jnp.isfinite(P))
+        )
         P = jnp.where(restarted, identity(P), jnp.where(moving, P, now.point.P))
         point = linearize(eq, P, now.point, pivot=False)
         steps = now.steps + moving.astype(jnp.int32)
