@@ -38,7 +38,7 @@ SOLVERS: dict[str, Callable[[peers.Blocks], np.ndarray]] = {
 
 
 def problems(folder: Path) -> Iterator[tuple[str, peers.Blocks, dict[str, Any]]]:
-    for path in sorted(folder.glob("*/*.json")):
+    for path in sorted([*folder.glob("hinf/*.json"), *folder.glob("riccati/*.json")]):
         case = json.loads(path.read_text())
         game = {
             k: np.array(v, float) for k, v in case.items() if isinstance(v, list) and k[0] != "P"
