@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from .._linalg.products import matmul
 from .._solver import solve
+from . import _axes
 from ._plant import Plant, for_each_entry, inner
 from ._search import method_for
 
@@ -54,8 +55,9 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
     return jnp.sum(jnp.where(solution.success, value, 0)), solution.success
 
 
-def _estimate(plant: Plant, gamma: Array) -> Plant:
+def _estimate(plant: Plant, gamma: Array, basis: _axes.Basis | None) -> Plant:
     def slope(plant: Plant, gamma: Array) -> tuple[Array, Array]:
+        plant = plant if basis is None else _axes.turn(plant, basis)
         barrier, direction = functools.partial(_barrier, plant), lax.stop_gradient(gamma)
         return jax.jvp(barrier, (gamma,), (direction,), has_aux=True)[1:]
 
@@ -68,7 +70,10 @@ def level_gradient(plant: Plant, gamma: Array) -> Plant:
     """The gradient of the best level, which lies just under `gamma`, in every block."""
     step = float(jnp.finfo(gamma.dtype).eps) ** (-1 / 16)
     distances = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
-    rungs = jax.vmap(lambda distance: _estimate(plant, gamma * (1 + distance)))(distances)
+    # Next to a pole, P has derivatives only on its own axes.
+    noisy = any(X is not None for X in (plant.C, plant.Dw, plant.Du))
+    basis = None if noisy else _axes.pole_axes(*lax.stop_gradient((plant, gamma)))
+    rungs = jax.vmap(lambda distance: _estimate(plant, gamma * (1 + distance), basis))(distances)
 
     # Each pair of neighbours extrapolates to a distance of zero. The closest pair is used.
     gaps = jax.tree.map(lambda X: X[:-1] - X[1:], rungs)

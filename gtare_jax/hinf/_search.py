@@ -81,7 +81,9 @@ def _bisect(
         trial = jnp.clip(jnp.where(jnp.isinf(high), low * factor, trial), smallest, largest)
         # A bracket whose lower end may be rounding needs a sure failure just below it.
         closed, check = high <= low * (1 + rtol), high / (1 + slack)
-        unsure = closed & (refuted < check) & (old.trial > check * (1 + slack / 2))
+        unsure = closed & (refuted < check) & (old.trial > check * (1 + slack / 4))
+        # Rounding can blur any one failure, so a level halfway there is tried first.
+        check = jnp.where(old.trial > check * (1 + 0.75 * slack), check * (1 + slack / 2), check)
         over = ~searching | (closed & ~unsure) | (high <= smallest) | (low >= largest)
         keep = attained | (searching & jnp.isinf(high))
         return count + 1, _Bracket(
