@@ -2,27 +2,35 @@
 
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand
-from .._game.equation import cross_weight, input_weight, residual_at
+from .._game.equation import Equation, cross_weight, input_weight, residual_at
 from .._game.game import Game
-from .._game.parts import to_equation
+from .._game.parts import for_each_game
 from .._linalg import lapack
 from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.compiling import jit_keeping
+from .._runtime.masking import all_finite, only_where, where_finite
 from .._solver.derivatives import solve_with_inverse
 
 
-@jax.jit
-def _residual(game: Game, P: Array) -> Array:
-    eq, extras = to_equation(game, P=P)
-    eq, P = to_stacks((eq, extras["P"]))
+def _evaluate(problem: tuple[Equation, Array]) -> Array:
+    eq, P = to_stacks(problem)
     R = input_weight(eq, P)
     inverses = on_single_lanes(lapack.inverse, lax.stop_gradient(from_stacks(R)))
-    K = -solve_with_inverse(R, to_stacks(inverses), cross_weight(eq, P))
-    return from_stacks(residual_at(eq, P, K))
+    R_inverse, regular = to_stacks(inverses), all_finite(inverses, inverses.ndim - 2)
+    K = -solve_with_inverse(*only_where(regular, (R, R_inverse, cross_weight(eq, P))))
+    return only_where(regular, from_stacks(residual_at(eq, P, K)), jnp.nan)
+
+
+@jit_keeping(32)
+def _residual(game: Game, P: Array) -> Array:
+    return for_each_game(
+        lambda eq, extras: where_finite(_evaluate, (eq, extras["P"]), eq.A.ndim - 2), game, P=P
+    )
 
 
 def residual(game: Game, P: Any) -> Float[Array, "*batch n n"]:

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._game.arrays import as_operand
 from .._game.equation import Equation, closed_loop, running_cost
 from .._game.game import Game
-from .._game.parts import to_equation
+from .._game.parts import for_each_game
 from .._linalg.lyapunov import Lyapunov
 from .._runtime.batching import from_stacks, to_stacks
-from .._solver.derivatives import only_where
-from .lyapunov import solve_if_stable, stability
+from .._runtime.compiling import jit_keeping
+from .._runtime.masking import all_finite, only_where
+from .lyapunov import solve_if_stable
+from .stability import stability
 
 
 def _loop_and_cost(eq: Equation, K: Array) -> tuple[Lyapunov, Array]:
@@ -21,12 +21,17 @@ def _loop_and_cost(eq: Equation, K: Array) -> tuple[Lyapunov, Array]:
     return from_stacks((closed_loop(eq, K), running_cost(eq, K)))
 
 
-@jax.jit
+@jit_keeping(32)
 def _cost(game: Game, K1: Array | None, K2: Array | None) -> Array:
-    eq, extras = to_equation(game, K1=K1, K2=K2)
-    stable, state = stability(*_loop_and_cost(eq, extras["K"]))
-    L, M = _loop_and_cost(*only_where(stable, (eq, extras["K"])))
-    return solve_if_stable(L, M, stable, state)
+    def evaluate(eq: Equation, extras: dict[str, Array]) -> Array:
+        L, M = _loop_and_cost(eq, extras["K"])
+        verdict = stability(L)
+        # Once more with the rest masked, or their NaN would reach the gradient of a shared block.
+        usable = verdict.stable & all_finite(M, M.ndim - 2)[..., None, None]
+        L, M = _loop_and_cost(*only_where(usable, (eq, extras["K"])))
+        return solve_if_stable(L, M, verdict._replace(stable=usable))
+
+    return for_each_game(evaluate, game, K1=K1, K2=K2)
 
 
 def cost(game: Game, K1: Any = None, K2: Any = None) -> Float[Array, "*batch n n"]:
@@ -38,11 +43,12 @@ def cost(game: Game, K1: Any = None, K2: Any = None) -> Float[Array, "*batch n n
     return _cost(game, as_operand("K1", K1), as_operand("K2", K2))
 
 
-@jax.jit
+@jit_keeping(32)
 def _is_stable(game: Game, K1: Array | None, K2: Array | None) -> Array:
-    eq, extras = to_equation(game, K1=K1, K2=K2)
-    L, M = _loop_and_cost(eq, extras["K"])
-    return stability(L, jnp.zeros_like(M))[0][..., 0, 0]
+    def examine(eq: Equation, extras: dict[str, Array]) -> Array:
+        return stability(_loop_and_cost(eq, extras["K"])[0]).stable[..., 0, 0]
+
+    return for_each_game(examine, game, K1=K1, K2=K2)
 
 
 def is_mean_square_stable(game: Game, K1: Any = None, K2: Any = None) -> Bool[Array, "*batch"]:

@@ -1,66 +1,61 @@
-"""Mean-square stability, and the Lyapunov equation of a stable system."""
+"""The Lyapunov equation of a stable system."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._game.arrays import require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
-from .._game.equation import Equation
-from .._game.parts import equation_from, to_parts
-from .._game.scaling import balance
-from .._linalg import lyapunov
+from .._game.parts import Parts, equation_from, to_parts
+from .._linalg.floats import ratio
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.stacks import Matrix
-from .._native import operations
-from .._runtime.batching import count_of, layout_for, map_chunks, over_problems
+from .._linalg.norms import largest_entry
+from .._linalg.stacks import Matrix, symmetric
+from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.compiling import jit_keeping
+from .._runtime.masking import all_finite, only_where
+from .._runtime.sharding import on_each_device
 from .._solver import derivatives
+from .stability import Stability, balance_system, stability
 
 # A Lyapunov equation that is the answer itself is solved to all but the last digit or two.
 _ALL_DIGITS = 0.9
-# The witness of stability needs one digit.
-_ROUGH = 0.05
 
 
-def _balance(problem: tuple[Lyapunov, Matrix]) -> tuple[Lyapunov, Matrix]:
-    """The system in units in which it is balanced, and those units."""
+def _units(problem: tuple[Lyapunov, Matrix]) -> Matrix:
+    """Those in which M weighs all states alike, as far as the system ties none to another."""
     L, M = problem
-    no_inputs = L.A[..., :0, :]
-    alone = Equation(L.A, no_inputs, M, no_inputs[..., :0, :, :], None, L.C, None, maximizers=0)
-    state = balance(alone).state
-    return Lyapunov(L.A, L.C).scaled(state), state
+    return balance_system(L, ratio(M, largest_entry(M))).state
 
 
-def stability(L: Lyapunov, M: Array) -> tuple[Array, Array]:
-    """Whether each system is mean-square stable, and units in which it is balanced."""
-
-    def examine(problems: tuple[Lyapunov, Array]) -> tuple[Array, Array]:
-        n, dtype = M.shape[-1], M.dtype
-        layout = layout_for(count_of(problems), n, quick=True)
-        L, state = map_chunks(_balance, problems, layout)
-        eye, ones = jnp.eye(n, dtype=dtype)[None], jnp.ones((1, n, 1), dtype)
-        X = operations.solve_lyapunov(L, eye, ones, _ROUGH, native=None).X
-        return map_chunks(lambda pair: lyapunov.proves_stability(*pair), (L, X), layout), state
-
-    return over_problems(examine, lax.stop_gradient((L, M)))
-
-
-def solve_if_stable(L: Lyapunov, M: Array, stable: Array, state: Array) -> Array:
-    X = derivatives.solve_lyapunov(L, M, state, stable, _ALL_DIGITS)
-    return jnp.where(stable, X, jnp.nan)
+def solve_if_stable(L: Lyapunov, M: Array, verdict: Stability) -> Array:
+    """X with L(X) + M = 0. For an unstable system it is NaN, with zero derivatives."""
+    stable = verdict.stable & all_finite(M, M.ndim - 2)[..., None, None]
+    L, M, basis = to_stacks(only_where(stable, (L, M, verdict.basis)))
+    rate = to_stacks(verdict.rate)
+    L, M = from_stacks((L.in_basis(basis).slowed(rate), basis.form(M) / rate))
+    # Only with noise does the iteration stop on a norm of X, which would miss its small entries.
+    noisy = L.C is not None
+    state = (
+        on_single_lanes(_units, lax.stop_gradient((L, M))) if noisy else jnp.ones_like(M[..., :1])
+    )
+    X = basis.old_form(to_stacks(derivatives.solve_lyapunov(L, M, state, stable, _ALL_DIGITS)))
+    return only_where(stable, from_stacks(symmetric(X) if L.symmetric else X), jnp.nan)
 
 
 _LYAPUNOV_BLOCKS = {"A": Block("n", "n"), "M": Block("n", "n"), "C": Block("n", "n", noise=True)}
 
 
-@jax.jit
+@jit_keeping(32)
 def _solve_lyapunov(A: Array, M: Array, C: Array | None) -> Array:
-    eq, extras = equation_from(to_parts({"A": A, "Q": M, "C": C}, M=M))
-    L, M = Lyapunov(eq.A, eq.C, symmetric=False), extras["M"]
-    return solve_if_stable(L, M, *stability(L, eq.Q))
+    def solve(parts: Parts) -> Array:
+        eq, extras = equation_from(parts)
+        L = Lyapunov(eq.A, eq.C, symmetric=False)
+        return solve_if_stable(L, extras["M"], stability(L))
+
+    return on_each_device(solve, to_parts({"A": A, "Q": M, "C": C}, M=M))
 
 
 def solve_lyapunov(A: Any, M: Any, C: Any = None) -> Float[Array, "*batch n n"]:

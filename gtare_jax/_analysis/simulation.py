@@ -14,15 +14,19 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._game.arrays import as_operand
-from .._game.equation import closed_loop, running_cost
-from .._game.game import Game
-from .._game.parts import to_equation
+from .._game.equation import Equation, closed_loop, running_cost
+from .._game.game import Game, blocks_of
+from .._game.parts import Parts, equation_from, to_parts
 from .._linalg.exponential import flow
 from .._linalg.loops import MOST_REPEATS, repeat
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
 from .._linalg.stacks import t
 from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.compiling import jit_keeping
+from .._runtime.exporting import exportable
+from .._runtime.masking import where_finite
+from .._runtime.sharding import batch_of, on_each_device, vary_together
 
 Result = TypeVar("Result")
 
@@ -39,6 +43,7 @@ _LARGEST_DENSE, _TAYLOR_TERMS = 12, 18
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
+@exportable
 class Paths(eqx.Module):
     """Sample paths of a closed loop. The game's batch axes come first.
 
@@ -61,6 +66,7 @@ class _Loop(NamedTuple):
     M: Array  # the cost rate is x'Mx
     K: Array
     x0: Array  # n x 1
+    maximizers: int
 
 
 def _operands(K1: Any, K2: Any, x0: Any, ts: Any) -> tuple[Any, Any, Any, Any]:
@@ -76,20 +82,43 @@ def _operands(K1: Any, K2: Any, x0: Any, ts: Any) -> tuple[Any, Any, Any, Any]:
     return as_operand("K1", K1), as_operand("K2", K2), as_operand("x0", x0), ts
 
 
-def _close_loop(game: Game, K1: Array | None, K2: Array | None, x0: Array) -> tuple[_Loop, int]:
+def _for_each_loop(
+    function: Callable[..., Result],
+    game: Game,
+    K1: Array | None,
+    K2: Array | None,
+    x0: Array,
+    ts: Array,
+    key: Array | None = None,
+) -> Result:
+    """`function(loop, ts, key)` for each game, with a key of its own if there is one."""
     n = game.A.shape[-1]
     if (x0.shape[-1:] or (1,)) != (n,):
         raise ValueError(f"x0 has shape {x0.shape}; expected a vector of n = {n} states.")
-    eq, extras = to_equation(game, K1=K1, K2=K2, x0=jnp.atleast_1d(x0)[..., None])
-    stacked, K = to_stacks((eq, extras["K"]))
-    L, M = from_stacks((closed_loop(stacked, K), running_cost(stacked, K)))
-    return _Loop(L, M, extras["K"], extras["x0"]), eq.maximizers or 0
+    parts = to_parts(blocks_of(game), K1=K1, K2=K2, x0=jnp.atleast_1d(x0)[..., None])
+    batch = batch_of(parts)
+    ts = lax.broadcast_to_rank(ts.astype(parts["A"].dtype), len(batch) + 1)
+    bits = (
+        None if key is None else jax.random.key_data(jax.random.split(key, batch) if batch else key)
+    )
 
+    def one(eq: Equation, extras: dict[str, Array], ts: Array, bits: Array | None) -> Result:
+        stacked, K = to_stacks((eq, extras["K"]))
+        L, M = from_stacks((closed_loop(stacked, K), running_cost(stacked, K)))
+        loop = _Loop(L, M, extras["K"], extras["x0"], eq.maximizers or 0)
+        if key is None or bits is None:
+            return function(loop, ts)
+        return function(loop, ts, jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key)))
 
-def _for_each_game(function: Callable[..., Result], loop: _Loop, *others: Array) -> Result:
-    for _ in loop.M.shape[:-2]:
-        function = jax.vmap(function)
-    return function(loop, *others)
+    def on_a_device(inputs: tuple[Parts, Array, Array | None]) -> Result:
+        parts, ts, bits = inputs
+        each = one
+        for _ in batch:
+            each = jax.vmap(each, (0, 0, None, 0))
+        times = ts.reshape(-1)
+        return where_finite(lambda x: each(*x, times, bits), equation_from(parts), len(batch))
+
+    return on_each_device(on_a_device, (parts, ts, bits), len(batch))
 
 
 def _substeps(needed: Array, h: Array) -> tuple[Array, Array]:
@@ -113,7 +142,7 @@ def _kick(C: Array, x: Array, h: Array, key: PRNGKeyArray) -> Array:
     return x + _einsum("ilj,plj->pi", C, carried)
 
 
-def _sample(loop: _Loop, key: PRNGKeyArray, ts: Array, paths: int) -> tuple[Array, Array]:
+def _sample(loop: _Loop, ts: Array, key: PRNGKeyArray, paths: int) -> tuple[Array, ...]:
     """Strang splitting: half a step of the exact drift, the noise, and the other half."""
     A, n = loop.L.A, len(loop.M)
     C = None if loop.L.C is None else loop.L.C.reshape(n, -1, n)
@@ -144,20 +173,19 @@ def _sample(loop: _Loop, key: PRNGKeyArray, ts: Array, paths: int) -> tuple[Arra
 
     x0 = jnp.broadcast_to(loop.x0.T, (paths, n))
     inputs = jnp.diff(ts), jax.random.split(key, len(ts) - 1)
-    (_, cost), x = lax.scan(jax.checkpoint(interval), (x0, jnp.zeros(paths, x0.dtype)), inputs)
-    return jnp.concatenate([x0[None], x]).swapaxes(0, 1), cost
+    start = vary_together((x0, jnp.zeros(paths, x0.dtype)))
+    (_, cost), x = lax.scan(jax.checkpoint(interval), start, inputs)
+    x = jnp.concatenate([x0[None], x]).swapaxes(0, 1)
+    u1, u2 = jnp.split(_einsum("mn,ptn->ptm", loop.K, x), [loop.maximizers], -1)
+    return x, u1, u2, cost
 
 
-@functools.partial(jax.jit, static_argnames="paths")
+@jit_keeping(32)
 def _simulate(
-    game: Game, K1: Array | None, K2: Array | None, x0: Array, ts: Array, key: Array, paths: int
+    game: Game, K1: Array | None, K2: Array | None, x0: Array, ts: Array, key: Array, *, paths: int
 ) -> Paths:
-    loop, m1 = _close_loop(game, K1, K2, x0)
-    ts, batch = ts.astype(loop.M.dtype), loop.M.shape[:-2]
-    keys = jax.random.split(key, batch) if batch else key
-    x, cost = _for_each_game(functools.partial(_sample, ts=ts, paths=paths), loop, keys)
-    u = _einsum("...mn,...ptn->...ptm", loop.K, x)
-    return Paths(ts, x, u[..., :m1], u[..., m1:], cost)
+    x, *rest = _for_each_loop(functools.partial(_sample, paths=paths), game, K1, K2, x0, ts, key)
+    return Paths(ts.astype(x.dtype), x, *rest)
 
 
 def simulate(
@@ -179,7 +207,7 @@ def simulate(
     """
     if not isinstance(paths, numbers.Integral) or paths < 1:
         raise ValueError(f"paths must be a positive integer; got {paths!r}.")
-    return _simulate(game, *_operands(K1, K2, x0, ts), key, int(paths))
+    return _simulate(game, *_operands(K1, K2, x0, ts), key, paths=int(paths))
 
 
 def _moments(loop: _Loop, ts: Array) -> Array:
@@ -215,10 +243,9 @@ def _moments(loop: _Loop, ts: Array) -> Array:
     return (X + X.mT) / 2
 
 
-@jax.jit
+@jit_keeping(32)
 def _second_moment(game: Game, K1: Array | None, K2: Array | None, x0: Array, ts: Array) -> Array:
-    loop, _ = _close_loop(game, K1, K2, x0)
-    return _for_each_game(functools.partial(_moments, ts=ts.astype(loop.M.dtype)), loop)
+    return _for_each_loop(_moments, game, K1, K2, x0, ts)
 
 
 def second_moment(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import twofold
+from .._linalg.axes import Basis
 from .._linalg.elimination import inverse, is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.lyapunov import Lyapunov, each_channel, tall, wide
@@ -74,16 +75,17 @@ def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
     return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:m, m1:m, :])
 
 
-def rotate(eq: Equation, U: Matrix) -> Equation:
-    """The same game in the state U'x, for an orthogonal U."""
+def in_basis(eq: Equation, basis: Basis) -> Equation:
+    """The same game in the new state."""
+    L = Lyapunov(eq.A, eq.C).in_basis(basis)
     return dataclasses.replace(
         eq,
-        A=mul(t(U), eq.A, U),
-        B=mul(t(U), eq.B),
-        Q=symmetric(mul(t(U), eq.Q, U)),
-        S=None if eq.S is None else mul(eq.S, U),
-        C=None if eq.C is None else mul(each_channel(t(U), eq.C), U),
-        D=None if eq.D is None else each_channel(t(U), eq.D),
+        A=L.A,
+        B=mul(basis.inverse, eq.B),
+        Q=symmetric(basis.form(eq.Q)),
+        S=None if eq.S is None else mul(eq.S, basis.T),
+        C=L.C,
+        D=None if eq.D is None else each_channel(basis.inverse, eq.D),
     )
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._runtime.exporting import exportable
 from .arrays import require, warn_if_asymmetric
 from .blocks import Block, conform, refuse_ambiguous_noise
 
@@ -38,6 +39,7 @@ def _check_players(given: Mapping[str, Any]) -> None:
                     raise ValueError(f"{name} is given without {B}: the player has no inputs.")
 
 
+@exportable
 class Game(eqx.Module):
     """A zero-sum linear-quadratic stochastic differential game.
 

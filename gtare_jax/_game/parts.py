@@ -1,7 +1,7 @@
 """From a game's blocks to its `Equation`."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,10 +9,12 @@ from jaxtyping import Array
 
 from .._linalg.stacks import Matrix, columns, rows, t
 from .._runtime.batching import from_stacks, to_stacks
-from .._runtime.sharding import broadcast
+from .._runtime.sharding import broadcast, on_each_device
 from .blocks import Block, batch_shape, conform
 from .equation import Equation
 from .game import BLOCKS, Game, blocks_of
+
+Result = TypeVar("Result")
 
 # Blocks by name, as matrices with equally many leading axes, but not yet broadcast. Channels lie
 # one below the other. Either both players have an S or neither has, and likewise a D.
@@ -108,3 +110,11 @@ def equation_from(parts: Parts) -> tuple[Equation, dict[str, Array]]:
 
 def to_equation(game: Game, **companions: Any) -> tuple[Equation, dict[str, Array]]:
     return equation_from(to_parts(blocks_of(game), **companions))
+
+
+def for_each_game(
+    function: Callable[[Equation, dict[str, Array]], Result], game: Game, **companions: Any
+) -> Result:
+    """Apply a function of the `Equation` and its companions to each device's share of games."""
+    parts = to_parts(blocks_of(game), **companions)
+    return on_each_device(lambda parts: function(*equation_from(parts)), parts)

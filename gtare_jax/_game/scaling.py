@@ -44,16 +44,16 @@ def _or_one(X: Matrix) -> Matrix:
 def apply(eq: Equation, scaling: Scaling) -> Equation:
     """The same game in the scaled units."""
     x, u, rate = scaling
-    L = Lyapunov(eq.A, eq.C).scaled(x)
+    L = Lyapunov(eq.A, eq.C).scaled(x).slowed(rate)
     root = jnp.sqrt(rate)
     return dataclasses.replace(
         eq,
-        A=L.A / rate,
+        A=L.A,
         B=eq.B / x * t(u) / rate,
         Q=x * eq.Q * t(x) / rate,
         R=u * eq.R * t(u) / rate,
         S=None if eq.S is None else u * eq.S * t(x) / rate,
-        C=None if L.C is None else L.C / root,
+        C=L.C,
         D=None if eq.D is None else eq.D / for_each_channel(x, eq.D) * t(u) / root,
     )
 

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._runtime.batching import largest
+from .._runtime.sharding import vary_together
 from .stacks import Flag
 
 State = TypeVar("State")
@@ -50,6 +51,7 @@ def iterate(
         new = choose(active, new, old)
         return count + 1, active & running(new), new
 
+    state = vary_together(state)
     return lax.while_loop(go_on, advance, (jnp.int32(0), running(state), state))[2]
 
 
@@ -62,14 +64,6 @@ def where_needed(needed: Flag, compute: Callable[[], State], otherwise: State) -
     )
 
 
-@custom_vmap
-def _largest(count: Array) -> Array:
-    """The maximum, over the mapped axes too: it stays a real condition under `vmap`."""
-    return jnp.max(count, initial=0)
-
-
-_largest.def_vmap(lambda _size, _mapped, count: (_largest(count), False))
-
 # `repeat` nests this many scans of this length.
 _LEVELS, _BRANCHES = 4, 16
 MOST_REPEATS = _BRANCHES**_LEVELS
@@ -81,7 +75,7 @@ def repeat(step: Callable[[Array, State], State], count: Array, state: State) ->
     Nested scans skip the blocks past `count`, which is at most `MOST_REPEATS`. Each block is
     recomputed on the way back, so memory grows with the logarithm of the count.
     """
-    longest = _largest(count)
+    longest = largest(count)
 
     def block(level: int, first: Array, state: State) -> State:
         if level == 0:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import elimination, lapack
+from .axes import Basis
 from .floats import epsilon, power_of_two, ratio
 from .krylov import bicgstab
 from .loops import iterate
-from .norms import norm, squared_norm
+from .norms import largest_entry, norm, squared_norm
 from .products import mul
 from .stacks import Flag, Matrix, Number, columns, fill, identity, regroup, rows, symmetric, t
 
@@ -73,6 +74,16 @@ class Lyapunov(eqx.Module):
         """The same system in the state `x / state`."""
         C = None if self.C is None else self.C / for_each_channel(state, self.C) * t(state)
         return Lyapunov(self.A / state * t(state), C, self.symmetric)
+
+    def in_basis(self, basis: Basis) -> "Lyapunov":
+        """The same system in the new state."""
+        C = None if self.C is None else mul(each_channel(basis.inverse, self.C), basis.T)
+        return Lyapunov(mul(basis.inverse, self.A, basis.T), C, self.symmetric)
+
+    def slowed(self, rate: Number) -> "Lyapunov":
+        """The operator divided by `rate`: the same system in another unit of time."""
+        C = None if self.C is None else self.C / jnp.sqrt(rate)
+        return Lyapunov(self.A / rate, C, self.symmetric)
 
     def size(self) -> Number:
         """A bound on the operator's norm."""
@@ -240,7 +251,7 @@ _ATTAINABLE_ROUNDINGS = 100
 def solve_in_units(L: Lyapunov, M: Matrix, state: Matrix, tolerance: float) -> Solved:
     """`solve` in the state `x / state`, with M at unit size."""
     L, M = L.scaled(state), state * (symmetric(M) if L.symmetric else M) * t(state)
-    largest = jnp.max(jnp.abs(M), axis=(-3, -2), keepdims=True)
+    largest = largest_entry(M)
     unit = jnp.where(largest > 0, power_of_two(largest), 1)
     M /= unit
     X, error = solve(L, M, fill(M, tolerance))

@@ -20,6 +20,11 @@ def every(X: Bool[Array, "... rows columns lanes"]) -> Flag:
     return jnp.all(X, (-3, -2), keepdims=True)
 
 
+def largest_entry(X: Matrix) -> Number:
+    """In magnitude. That of an empty matrix is zero."""
+    return jnp.max(jnp.abs(X), (-3, -2), keepdims=True, initial=0)
+
+
 def diagonal(X: Matrix) -> Matrix:
     """The diagonal, as a column."""
     entries = regroup(X, rows(X) ** 2, 1)

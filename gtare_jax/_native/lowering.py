@@ -14,6 +14,7 @@ from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from .._runtime.compiling import in_its_precision
 from .load import engine, has_native_engine
 
 
@@ -49,7 +50,7 @@ def _lower_twin(context: mlir.LoweringRuleContext, *operands: Any, call: Call, i
             "Auto(native=True) needs a program that runs on this machine's CPU, and this one is "
             "for an accelerator or for jax.export. Leave `native` out to use the JAX engine there."
         )
-    return mlir.lower_fun(call.twin, multiple_results=True)(context, *operands)
+    return mlir.lower_fun(in_its_precision(call.twin), multiple_results=True)(context, *operands)
 
 
 def _lower_on_cpu(

@@ -15,7 +15,8 @@ from jaxtyping import Array
 from .._game.game import BLOCKS
 from .._linalg import lyapunov
 from .._linalg.lyapunov import Lyapunov, Solved
-from .._runtime.batching import count_of, layout_for, map_chunks
+from .._linalg.stacks import Matrix, Number
+from .._runtime.batching import count_of, from_stacks, layout_for, map_chunks, to_stacks
 from .lowering import Call, run
 
 
@@ -93,3 +94,12 @@ def solve_lyapunov(
         adjoint=adjoint,
     )
     return Solved(*results)
+
+
+def solve_stack(
+    native: bool | None, L: Lyapunov, M: Matrix, tolerance: float
+) -> tuple[Matrix, Number]:
+    """`lyapunov.solve` on a stack with one lane. The native one takes no time to compile."""
+    L, M = from_stacks((L, M))
+    state = jnp.ones((1, M.shape[-1], 1), M.dtype)
+    return to_stacks(solve_lyapunov(L, M, state, tolerance, native)[:2])

@@ -1,1 +1,1 @@
-"""Batching, sharding, compilation and warnings. Nothing here knows what a matrix means."""
+"""Batches, devices, compilation, errors and warnings. Nothing here knows what a matrix means."""

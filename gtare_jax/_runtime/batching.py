@@ -14,7 +14,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from .sharding import batch_of, on_each_device
+from .compiling import in_its_precision
+from .sharding import batch_of, is_spread, on_each_device
 
 Result = TypeVar("Result")
 
@@ -167,6 +168,7 @@ def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
         return on_each_device(lambda local: _on_flat_batch(function, local), inputs)
 
     @call.def_vmap
+    @in_its_precision
     def _(_size: int, mapped: list[PyTree], inputs: PyTree) -> tuple[Result, PyTree]:
         results = call(jax.tree.map(lambda X, has: X if has else X[None], inputs, mapped[0]))
         return results, jax.tree.map(lambda _: True, results)
@@ -179,3 +181,25 @@ def on_single_lanes(work: Callable[[Any], Result], inputs: PyTree) -> Result:
     return over_problems(
         lambda flat: map_chunks(work, flat, Layout(count_of(flat), in_lanes=False)), inputs
     )
+
+
+@custom_vmap
+def largest(counts: Array) -> Array:
+    """The maximum, over the mapped axes too: a condition on it stays a real one under `vmap`."""
+    return jnp.max(counts, initial=0)
+
+
+largest.def_vmap(lambda _size, _mapped, counts: (largest(counts), False))
+
+
+@custom_vmap
+def any_here(flags: Array) -> Array:
+    """Whether any is set, along the mapped axes too unless other devices would have to be asked."""
+    return jnp.any(flags)
+
+
+@any_here.def_vmap
+def _(_size: int, _mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    if is_spread(flags):
+        return jnp.any(flags, tuple(range(1, flags.ndim))), True
+    return any_here(flags), False

@@ -1,17 +1,13 @@
-"""What a solve returns, and how a failure is raised."""
+"""What a solve returns, and the error that holds it when a game fails."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from .._runtime.exporting import exportable
 from .status import Status, explain
-
-Tree = TypeVar("Tree")
 
 # A message lists this many of the failed games for each cause.
 _LISTED = 5
@@ -34,6 +30,7 @@ def describe(statuses: np.ndarray, wording: Callable[[Status], str]) -> str:
     return "\n".join(lines)
 
 
+@exportable
 class Solution(eqx.Module):
     """The saddle point of a game: u1 = K1 x and u2 = K2 x, with the value x'Px.
 
@@ -68,24 +65,3 @@ class SolveError(np.linalg.LinAlgError):
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
-
-
-def raise_on_failure(
-    value: Tree, solution: Solution, wording: Callable[[Status], str] | None = None
-) -> Tree:
-    """`value`, once every game is known to be solved: now if possible, else at run time."""
-    wording = wording or (lambda status: explain(status, solution.P.dtype))
-    status = solution.status
-    if isinstance(status, Tracer):
-        if status.size == 0:
-            return value
-        messages = [wording(status) for status in Status]
-        return eqx.branched_error_if(value, jnp.any(status != 0), jnp.max(status), messages)
-    if not status.is_fully_addressable:
-        # Every process must raise or none, and none can read the others' statuses.
-        worst = Status(int(jnp.max(status, initial=0)))
-        if worst != Status.SUCCESS:
-            raise SolveError(wording(worst), solution)
-    elif np.asarray(status).any():
-        raise SolveError(describe(np.asarray(status), wording), solution)
-    return value

@@ -4,7 +4,7 @@ Arrays here are plain matrices with any leading axes, the same for all of them.
 """
 
 import functools
-from typing import TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,28 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
-from .._game.equation import Equation, closed_loop, cross_weight, input_weight, residual_at
+from .._game.equation import (
+    Equation,
+    closed_loop,
+    cross_weight,
+    in_basis,
+    input_weight,
+    residual_at,
+)
 from .._game.parts import Parts, equation_from
+from .._linalg.axes import turn_back
 from .._linalg.floats import epsilon
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
 from .._linalg.stacks import Matrix
 from .._native import operations
-from .._runtime.batching import from_stacks, over_problems, to_stacks
+from .._runtime.batching import any_here, from_stacks, over_problems, to_stacks
+from .._runtime.compiling import in_its_precision
+from .._runtime.masking import only_where
 from .._solution.status import Status
+from .careful_point import CarefulPoint, careful_point
+from .methods.method import Method
 from .pipeline import Result
-
-Tree = TypeVar("Tree")
-
-
-def only_where(keep: Array, tree: Tree) -> Tree:
-    """Zero elsewhere, in derivatives too: a NaN there cannot leak out in either direction."""
-    return jax.tree.map(lambda X: jnp.where(keep, X, 0), tree)
 
 
 def solve_lyapunov(
@@ -74,28 +79,24 @@ def solve_with_inverse(R: Matrix, R_inverse: Matrix, B: Matrix) -> Matrix:
 _DERIVATIVE_DIGITS = 2 / 3
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(native: bool | None, parts: Parts, result: Result) -> Result:
-    """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
-    return result
+class _Point(NamedTuple):
+    P: Array
+    K: Array
+    R_inverse: Array
+    state: Array  # the units in which to solve
+    wanted: Array
 
 
-@differentiable.defjvp
-def _(
-    native: bool | None, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
-) -> tuple[Result, Result]:
-    # Calling the function itself, not its body, is what gives derivatives of higher order.
-    result = differentiable(native, *primals)
-    solved = result.status == Status.SUCCESS
-    eq, d_eq = jax.jvp(lambda parts: equation_from(parts)[0], primals[:1], tangents[:1])
-    eq, d_eq, P, K, R_inverse = to_stacks(
-        only_where(solved, (eq, d_eq, result.P, result.K, result.R_inverse))
-    )
+def _tangents(
+    native: bool | None, eq: Equation, d_eq: Equation, point: _Point
+) -> tuple[Array, Array]:
+    """The changes of P and K for a change of the equation. They are zero where not `wanted`."""
+    eq, d_eq, (P, K, R_inverse) = to_stacks(only_where(point.wanted, (eq, d_eq, point[:3])))
 
     # G(P) = 0 and dG/dP = L_K. G is stationary in K, so K may be held fixed.
     _, dG = jax.jvp(lambda eq: residual_at(eq, P, K), (eq,), (d_eq,))
     L, dG = from_stacks((closed_loop(eq, K), dG))
-    dP = solve_lyapunov(L, dG, result.scaling.state, solved, _DERIVATIVE_DIGITS, native)
+    dP = solve_lyapunov(L, dG, point.state, point.wanted, _DERIVATIVE_DIGITS, native)
 
     # R(P) K + S(P) = 0.
     def stationarity(eq: Equation, P: Matrix) -> Matrix:
@@ -103,6 +104,60 @@ def _(
 
     _, drift = jax.jvp(stationarity, (eq, P), (d_eq, to_stacks(dP)))
     dK = -solve_with_inverse(input_weight(eq, P), R_inverse, drift)
+    return dP, only_where(point.wanted, from_stacks(dK))
 
-    still = jax.tree.map(zero_from_primal, result)
-    return result, still._replace(P=dP, K=only_where(solved, from_stacks(dK)))
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(native: bool | None, eq: Equation, point: _Point) -> tuple[Array, Array]:
+    """The point's P and K, as functions of the equation that they solve."""
+    return point.P, point.K
+
+
+@_root.defjvp
+@in_its_precision
+def _(
+    native: bool | None, primals: tuple[Equation, _Point], tangents: tuple[Equation, _Point]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Calling the function itself, not its body, is what gives derivatives of higher order.
+    eq, point = primals
+    P, K = _root(native, eq, point)
+    return (P, K), _tangents(native, eq, tangents[0], point._replace(P=P, K=K))
+
+
+def _careful_root(native: bool | None, point: CarefulPoint, eq: Equation) -> tuple[Array, Array]:
+    """P and K by way of the point's basis."""
+    basis, eq = to_stacks((point.basis, only_where(point.wanted, eq)))
+    state = jnp.ones_like(point.P[..., :1])
+    there = _Point(point.P, point.K, point.R_inverse, state, point.wanted)
+    root = _root(native, from_stacks(in_basis(eq, basis)), there)
+    return from_stacks(turn_back(*to_stacks(root), basis))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(method: Method, parts: Parts, result: Result) -> Result:
+    """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
+    return result
+
+
+@differentiable.defjvp
+@in_its_precision
+def _(
+    method: Method, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
+) -> tuple[Result, Result]:
+    native, result = method._native(), differentiable(method, *primals)
+    eq, d_eq = jax.jvp(lambda parts: equation_from(parts)[0], primals[:1], tangents[:1])
+    solved = result.status == Status.SUCCESS
+    point = _Point(result.P, result.K, result.R_inverse, result.scaling.state, solved)
+    if method._falls_back():
+        careful = careful_point(native, *primals)
+        careful = careful._replace(basis=only_where(careful.wanted, careful.basis))
+        plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~careful.wanted))
+
+        def with_careful_ones() -> tuple[Array, Array]:
+            root = functools.partial(_careful_root, native, careful)
+            return jax.tree.map(jnp.add, plain, jax.jvp(root, (eq,), (d_eq,))[1])
+
+        dP, dK = lax.cond(any_here(careful.wanted), with_careful_ones, lambda: plain)
+    else:
+        dP, dK = _tangents(native, eq, d_eq, point)
+    return result, jax.tree.map(zero_from_primal, result)._replace(P=dP, K=dK)

@@ -11,18 +11,15 @@ from jaxtyping import Array
 from .._game.equation import Equation, signs_hold
 from .._game.parts import Parts, assemble, symmetric_part
 from .._game.scaling import Scaling, apply, balance
-from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import every, total
 from .._linalg.stacks import Flag, Matrix, Number, fill, rows, t
 from .._native import operations
 from .._runtime.batching import (
     count_of,
-    from_stacks,
     layout_for,
     map_chunks,
     over_problems,
     revisit,
-    to_stacks,
 )
 from .._solution.status import Status
 from .certificate import Tolerance, first_failure
@@ -61,15 +58,6 @@ def input_status(eq: Equation) -> Number:
     )
 
 
-def _solve_lyapunov(
-    native: bool | None, L: Lyapunov, M: Matrix, tolerance: float
-) -> tuple[Matrix, Number]:
-    """`lyapunov.solve` on a stack with one lane. The native one takes no time to compile."""
-    L, M = from_stacks((L, M))
-    state = jnp.ones((1, M.shape[-1], 1), M.dtype)
-    return to_stacks(operations.solve_lyapunov(L, M, state, tolerance, native)[:2])
-
-
 def make_task(
     method: Method, eq: Equation, scaling: Scaling, P: Matrix | None, active: Flag
 ) -> Task:
@@ -78,7 +66,7 @@ def make_task(
         eq=apply(eq, scaling),
         tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), units),
         max_steps=method._step_limit(eq.A.dtype),
-        solve_lyapunov=functools.partial(_solve_lyapunov, method._native()),
+        solve_lyapunov=functools.partial(operations.solve_stack, method._native()),
         P=None if P is None else scaling.to_scaled(P),
         residual=fill(eq.A, jnp.inf),
         steps=fill(eq.A, 0, jnp.int32),

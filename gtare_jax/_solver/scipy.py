@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -17,10 +16,13 @@ from .._linalg.norms import total
 from .._linalg.products import mul
 from .._linalg.stacks import Matrix, t
 from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
-from .._solution.solution import Solution, raise_on_failure
+from .._runtime.compiling import jit_keeping
+from .._runtime.masking import all_finite, only_where
+from .._runtime.sharding import broadcast
+from .._solution.solution import Solution
 from .._solution.status import Status, explain
+from .._solution.throw import raise_on_failure
 from .certificate import first_failure
-from .derivatives import only_where
 from .methods.auto import Auto
 from .solve import solve_quietly, with_status
 
@@ -75,11 +77,11 @@ class _Reduced(NamedTuple):
     E_inverse: Array | None
 
 
-@jax.jit
+@jit_keeping(32)
 def _reduce(arrays: dict[str, Array]) -> _Reduced:
-    batch = batch_shape(arrays, _BLOCKS)
-    x = {name: jnp.broadcast_to(X, batch + X.shape[-2:]) for name, X in arrays.items()}
-    finite = sum(jnp.sum(X * 0, axis=(-2, -1)) for X in x.values()) == 0
+    rank = len(batch_shape(arrays, _BLOCKS))
+    x = broadcast({name: lax.broadcast_to_rank(X, rank + 2) for name, X in arrays.items()})
+    finite = all_finite(x, rank)
     singular = _invert(x["r"])[1]
     A, B, E, E_inverse = x["a"], x["b"], x.get("e"), None
     if E is not None:
@@ -88,7 +90,7 @@ def _reduce(arrays: dict[str, Array]) -> _Reduced:
         E, E_inverse = only_where(~singular, (E, E_inverse))
         A, B = (_left_divide(E, E_inverse, only_where(~singular, X)) for X in (A, B))
     fault = first_failure(
-        (jnp.asarray(finite), Status.NONFINITE_INPUT),
+        (finite, Status.NONFINITE_INPUT),
         (~singular[..., 0, 0], Status.SINGULAR_WEIGHT),
     )
     # NaN tells the solver not to try.
@@ -97,11 +99,11 @@ def _reduce(arrays: dict[str, Array]) -> _Reduced:
     return _Reduced(game, fault, E, E_inverse)
 
 
-@jax.jit
+@jit_keeping(32)
 def _restore(solution: Solution, reduced: _Reduced) -> Solution:
     _, fault, E, E_inverse = reduced
     if E is not None and E_inverse is not None:
-        X = only_where(solution.success[..., None, None], solution.P)
+        X = only_where(solution.success, solution.P)
         for _ in range(2):
             X = _left_divide(E.mT, E_inverse.mT, X).mT
         solution = dataclasses.replace(solution, P=(X + X.mT) / 2)
@@ -160,7 +162,8 @@ def solve_continuous_are(
     solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
     if not throw:
         return solution.P
-    dtype = solution.P.dtype
-    return raise_on_failure(
-        solution.P, solution, lambda status: explain(status, dtype, _WORDING.get(status))
-    )
+
+    def wording(status: Status) -> str:
+        return explain(status, solution.P.dtype, _WORDING.get(status))
+
+    return raise_on_failure(solution.P, solution, wording, arrays, _BLOCKS)

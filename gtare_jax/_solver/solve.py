@@ -10,11 +10,13 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
-from .._game.game import Game, blocks_of
+from .._game.game import BLOCKS, Game, blocks_of
 from .._game.parts import Parts, to_parts
 from .._runtime.compiling import jit_keeping
-from .._solution.solution import Solution, raise_on_failure
+from .._runtime.sharding import on_each_device
+from .._solution.solution import Solution
 from .._solution.status import Status, explain
+from .._solution.throw import raise_on_failure
 from .derivatives import differentiable
 from .methods.auto import Auto
 from .methods.method import Method
@@ -41,7 +43,7 @@ def with_status(solution: Solution, status: Array) -> Solution:
 
 
 def _finish(method: Method, parts: Parts, result: Result) -> Solution:
-    result = differentiable(method._native(), parts, result)
+    result = on_each_device(lambda local: differentiable(method, *local), (parts, result))
     status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
     return make_solution(result.P, result.K, parts["B1"].shape[-1], status, residual, steps)
 
@@ -108,13 +110,15 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
             derivatives, and nothing calls back to the host.
 
     Raises:
-        SolveError: A game was not solved. Under a transformation it is a runtime error with
-            the same message.
+        SolveError: A game was not solved. In a compiled program it is a runtime error with
+            the same message. Inside a `shard_map` over several devices nothing is raised, and
+            the game's results and derivatives are NaN.
     """
-    blocks_of(game)
+    blocks = blocks_of(game)
     if not isinstance(method, Method):
         raise TypeError(f"method must be Auto(), Nested() or Newton(); got {method!r}.")
     solution = solve_quietly(game, method, as_operand("P0", P0))
     if not throw:
         return solution
-    return raise_on_failure(solution, solution, functools.partial(_explain, game, solution.P.dtype))
+    wording = functools.partial(_explain, game, solution.P.dtype)
+    return raise_on_failure(solution, solution, wording, blocks, BLOCKS)

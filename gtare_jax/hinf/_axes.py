@@ -74,5 +74,5 @@ def turn(plant: Plant, basis: Basis) -> Plant:
 
 def turn_back(solution: Solution, basis: Basis) -> Solution:
     K, m1 = jnp.concatenate([solution.K1, solution.K2], -2), solution.K1.shape[-2]
-    P, K = from_stacks(axes.turn_back(*to_stacks((solution.P, K, basis.inverse))))
+    P, K = from_stacks(axes.turn_back(*to_stacks((solution.P, K, axes.Basis(*basis)))))
     return dataclasses.replace(solution, P=P, K1=K[..., :m1, :], K2=K[..., m1:, :])

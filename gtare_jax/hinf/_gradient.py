@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linalg.products import matmul
+from .._runtime.masking import for_each_entry
 from .._solver import solve
 from . import _axes
-from ._plant import Plant, for_each_entry, inner
+from ._plant import Plant, inner
 from ._search import method_for
 
 # The formula is tried this many distances above the best level: 1e-6 to 1e-2 in float64.

@@ -13,25 +13,29 @@ from jaxtyping import Array, Bool, Float
 from .._analysis.gains import is_mean_square_stable
 from .._game.arrays import as_operand
 from .._linalg.products import matmul
-from .._runtime.compiling import jit_keeping
-from .._solution.solution import Solution, raise_on_failure
+from .._runtime.compiling import in_its_precision, jit_keeping
+from .._runtime.exporting import exportable
+from .._runtime.masking import only_where
+from .._solution.solution import Solution
 from .._solution.status import Status
+from .._solution.throw import raise_on_failure
 from .._solver import solve
 from . import _axes, _search
 from ._gradient import level_gradient
 from ._plant import (
+    BLOCKS,
     Plant,
     batch_shape,
     blocks_of,
     broadcast,
     close_loop,
-    for_each_entry,
     inner,
     with_gain,
 )
 from ._synthesis import wording
 
 
+@exportable
 class Optimum(eqx.Module):
     """The best level of a plant. Every field has the plant's batch axes in front.
 
@@ -54,18 +58,15 @@ def _optimum(plant: Plant, rtol: float) -> Optimum:
     return Optimum(gamma, lower, solution, solution.success)
 
 
-def _only(wanted: Array, plant: Plant) -> Plant:
-    return jax.tree.map(lambda X: jnp.where(for_each_entry(wanted, X), X, 0), plant)
-
-
 @_optimum.defjvp
+@in_its_precision
 def _(rtol: float, primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Optimum, Optimum]:
     optimum = _optimum(*primals, rtol)
     success = optimum.success
-    plant, d_plant = (_only(success, p[0]) for p in (primals, tangents))
+    plant, d_plant = (only_where(success, p[0]) for p in (primals, tangents))
     gamma = jnp.where(success, optimum.gamma, 1)
     # A best level of zero has no singularity to follow.
-    gradient = _only(success & (optimum.lower > 0), level_gradient(plant, gamma))
+    gradient = only_where(success & (optimum.lower > 0), level_gradient(plant, gamma))
     _, d_solution = jax.jvp(
         lambda plant: solve(plant.game(gamma), _search.method_for(gamma.dtype), throw=False),
         (plant,),
@@ -92,13 +93,14 @@ def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optim
             digits, `lower` shows how close it is.
         throw: Whether a failure raises, as in `gtare_jax.solve`.
     """
-    blocks_of(plant)
+    blocks = blocks_of(plant)
     if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
         raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
     optimum = _optimal_gamma(plant, rtol=float(rtol))
     if not throw:
         return optimum
-    return raise_on_failure(optimum, optimum.solution, functools.partial(wording, optimum.solution))
+    words = functools.partial(wording, optimum.solution)
+    return raise_on_failure(optimum, optimum.solution, words, blocks, BLOCKS)
 
 
 @jit_keeping(8)

@@ -15,6 +15,7 @@ from .._game.blocks import Block, conform, refuse_ambiguous_noise
 from .._game.blocks import batch_shape as common_batch
 from .._game.game import Game
 from .._linalg.products import matmul
+from .._runtime.exporting import exportable
 
 BLOCKS = {
     "A": Block("n", "n"),
@@ -29,6 +30,7 @@ BLOCKS = {
 }
 
 
+@exportable
 class Plant(eqx.Module):
     """A system with a disturbance w, a control u and a regulated output z.
 
@@ -160,11 +162,6 @@ def broadcast(plant: Plant, batch: tuple[int, ...]) -> Plant:
     """The plant with every block given for every member of the batch."""
     blocks = blocks_of(plant).items()
     return Plant(**{k: jnp.broadcast_to(X, batch + X.shape[-BLOCKS[k].rank :]) for k, X in blocks})
-
-
-def for_each_entry(per_plant: Array, X: Array) -> Array:
-    """One value for each plant, shaped to broadcast against an array X of the whole batch."""
-    return per_plant.reshape(per_plant.shape + (1,) * (X.ndim - per_plant.ndim))
 
 
 def inner(first: Plant, second: Plant, batch_rank: int) -> Array:

@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._runtime.masking import for_each_entry
+from .._runtime.sharding import vary_together
 from .._solution.solution import Solution
 from .._solution.status import Status
 from .._solver import Auto, probe, with_status
 from . import _axes
-from ._plant import Plant, batch_shape, for_each_entry
+from ._plant import Plant, batch_shape
 from ._synthesis import attain
 
 # Until it has a bracket, the search lengthens its stride in log(gamma) by this factor.
@@ -105,7 +107,7 @@ def _bisect(
     return lax.while_loop(
         lambda state: (state[0] < _TRIALS) & jnp.any(~jnp.isnan(state[1].trial)),
         step,
-        (jnp.int32(0), start),
+        (jnp.int32(0), vary_together(start)),
     )[1]
 
 
@@ -117,7 +119,7 @@ def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
     # over. So a quarter of the tolerance goes on top of that level, and the rest to the search.
     headroom, rtol = 1 + rtol / 4, max(0.7 * rtol, 4 * eps)
     slack = max(2 * rtol, eps**0.25 / 2)
-    guess, stride = jnp.ones(batch_shape(plant), dtype), 0.5
+    guess, stride = vary_together(jnp.ones(batch_shape(plant), dtype), plant), 0.5
     doubtful, basis, turned, method = _ROUNDING, None, plant, method_for(dtype)
     if all(X is None for X in (plant.C, plant.Dw, plant.Du)):
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)

@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._analysis.gains import is_mean_square_stable
-from .._game.game import Game
+from .._game.game import BLOCKS, Game
+from .._game.game import blocks_of as game_blocks
 from .._runtime.compiling import jit_keeping
-from .._solution.solution import Solution, raise_on_failure
+from .._solution.solution import Solution
 from .._solution.status import Status, explain
+from .._solution.throw import raise_on_failure
 from .._solver import Auto, solve_quietly, with_status
 from ._plant import Plant, blocks_of
 
@@ -58,7 +60,9 @@ def solve(plant: Plant, gamma: Any, throw: bool = True) -> Solution:
     `gtare_jax.solve`.
     """
     blocks_of(plant)
-    solution = attain(plant.game(gamma), Auto())
+    game = plant.game(gamma)
+    solution = attain(game, Auto())
     if not throw:
         return solution
-    return raise_on_failure(solution, solution, functools.partial(wording, solution))
+    words = functools.partial(wording, solution)
+    return raise_on_failure(solution, solution, words, game_blocks(game), BLOCKS)

@@ -178,7 +178,8 @@ class Auto(Method):
         native: `None` uses the C++ engine where it is built and the platform is a CPU. `True`
             insists on it, and `False` uses JAX alone, for derivatives too.
         fallback: `False` leaves out the later stages and their compile time. A game that needs
-            them fails with `Status.NEEDS_FALLBACK`.
+            them fails with `Status.NEEDS_FALLBACK`. Derivatives lose their later stage too, so
+            those of an ill-conditioned game have fewer digits or are NaN.
     """
 
     native: bool | None = eqx.field(static=True, default=None)
@@ -196,6 +197,9 @@ class Auto(Method):
 
     def _native(self) -> bool | None:
         return None if self.native is None else bool(self.native)
+
+    def _falls_back(self) -> bool:
+        return bool(self.fallback)
 
     def _stages(self) -> tuple[Stage, ...]:
         first = Stage(_quick, quick=True)

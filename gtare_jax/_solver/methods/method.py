@@ -78,6 +78,10 @@ class Method(eqx.Module):
         """Whether to use the native engine, as in `Auto`."""
         return None
 
+    def _falls_back(self) -> bool:
+        """Whether derivatives have their later stage."""
+        return True
+
     def _tolerances(self, n: int, dtype: DTypeLike) -> tuple[float, float]:
         """The error to aim for and the one to accept: `rtol`, or defaults for this n and type."""
         if self.rtol is not None:

@@ -8,9 +8,8 @@ The rotation rounds the data, and the certificate allows for that.
 import jax
 import jax.numpy as jnp
 
-from ..._game.equation import rotate
+from ..._game.equation import in_basis
 from ..._linalg import axes
-from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, symmetric, t
 from ..certificate import Rotation
 from .method import Outcome, Task
@@ -19,13 +18,13 @@ from .method import Outcome, Task
 def onto_axes(task: Task, P: Matrix, wanted: Flag) -> tuple[Task, Matrix]:
     """The task with the start P, turned by U onto the axes of P where `wanted`; and U."""
     U = axes.principal_axes(P, wanted)
-    rotation = Rotation(wanted, U, rotate(*jax.tree.map(jnp.abs, (task.eq, U))))
+    basis = axes.Basis(U, t(U))
+    rotation = Rotation(wanted, U, in_basis(*jax.tree.map(jnp.abs, (task.eq, basis))))
     tolerance = task.tolerance._replace(rotation=rotation)
-    return task._replace(
-        eq=rotate(task.eq, U), P=symmetric(mul(t(U), P, U)), tolerance=tolerance
-    ), U
+    eq, P = in_basis(task.eq, basis), symmetric(basis.form(P))
+    return task._replace(eq=eq, P=P, tolerance=tolerance), U
 
 
 def turn_back(outcome: Outcome, U: Matrix) -> Outcome:
-    P, K = axes.turn_back(outcome.P, outcome.K, t(U))
+    P, K = axes.turn_back(outcome.P, outcome.K, axes.Basis(U, t(U)))
     return outcome._replace(P=P, K=K)

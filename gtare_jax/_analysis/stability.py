@@ -1,0 +1,108 @@
+"""Mean-square stability, shown by a witness: an X > 0 with L(X) < 0.
+
+In a system far from normal the witness is so ill-conditioned that rounding hides the sign of
+L(X). Such a system is examined again in a basis that makes the witness diagonal. That basis is
+approached through the witnesses of the same system with less and less damping added.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._game.equation import Equation
+from .._game.scaling import Scaling, balance
+from .._linalg.axes import Basis, normalizing
+from .._linalg.floats import epsilon
+from .._linalg.loops import choose, iterate
+from .._linalg.lyapunov import Lyapunov, proves_stability
+from .._linalg.norms import every, largest_entry, norm
+from .._linalg.stacks import Flag, Matrix, Number, identity, symmetric
+from .._native import operations
+from .._runtime.batching import count_of, layout_for, map_chunks, over_problems, revisit
+
+# A witness needs one digit.
+_ROUGH = 0.05
+# In this many steps the added damping falls from the system's own rate to rounding.
+_STEPS = 8
+# The right-hand side of each step is the last one's, with this condition number at most.
+_SPREAD = 100
+
+
+class Stability(NamedTuple):
+    """The verdict, with a basis and a unit of time in which the system keeps its digits."""
+
+    stable: Array
+    basis: Basis
+    rate: Array
+
+
+def balance_system(L: Lyapunov, M: Matrix) -> Scaling:
+    """The balanced units of a system that has no inputs, and the cost M."""
+    no_inputs = L.A[..., :0, :]
+    return balance(Equation(L.A, no_inputs, M, no_inputs[..., :0, :, :], None, L.C, None, 0))
+
+
+class _Descent(NamedTuple):
+    basis: Basis
+    damping: Number
+    stable: Flag
+    lost: Flag
+
+
+def _descend(L: Lyapunov, active: Flag) -> _Descent:
+    """Take the added damping away until the witness needs none, or there is none."""
+    eye, decay = identity(L.A), epsilon(L.A) ** (1 / _STEPS)
+
+    def step(last: _Descent) -> _Descent:
+        turned, M = L.in_basis(last.basis), last.basis.form(eye)
+        damped = Lyapunov(turned.A - last.damping * eye, turned.C)
+        M = M / largest_entry(M) + eye / _SPREAD
+        X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
+        found, stable = proves_stability(damped, X), proves_stability(turned, X)
+        X = symmetric(last.basis.old_form(X))
+        X /= largest_entry(X)
+        found &= every(jnp.isfinite(X))
+        basis = choose(found, normalizing(jnp.where(found, X, eye))[0], last.basis)
+        return _Descent(basis, last.damping * decay, stable, ~found)
+
+    no = jnp.zeros_like(active)
+    first = _Descent(Basis.of_units(jnp.ones_like(L.A[..., :1, :])), decay * norm(L.A), no, no)
+    return iterate(step, first, lambda now: active & ~now.stable & ~now.lost, _STEPS + 1)
+
+
+def _examine(L: Lyapunov) -> Stability:
+    """`stability` on a flat batch."""
+    count, n, dtype = count_of(L), L.A.shape[-1], L.A.dtype
+
+    def in_units(L: Lyapunov) -> tuple[Lyapunov, Matrix, Number]:
+        state, _, rate = balance_system(L, jnp.zeros_like(L.A))
+        return L.scaled(state).slowed(rate), state, rate
+
+    def judge(problem: tuple[Lyapunov, Matrix, Matrix]) -> tuple[Flag, Flag, Basis]:
+        L, X, state = problem
+        stable, size = proves_stability(L, X), L.size()
+        # A witness of this size means that a solve loses half its digits.
+        easy = stable & (size * norm(X) < epsilon(X) ** -0.5)
+        return stable, jnp.isfinite(size) & ~easy, Basis.of_units(state)
+
+    def again(
+        chunk: tuple[tuple[Lyapunov, Matrix], tuple[Flag, Basis], Flag],
+    ) -> tuple[Flag, Basis]:
+        (L, state), last, active = chunk
+        end = _descend(L, active)
+        return choose(end.stable, (end.stable, end.basis.after_units(state)), last)
+
+    layout = layout_for(count, n, quick=True)
+    L, state, rate = map_chunks(in_units, L, layout)
+    eye, ones = jnp.eye(n, dtype=dtype)[None], jnp.ones((1, n, 1), dtype)
+    X = operations.solve_lyapunov(L, eye, ones, _ROUGH, native=None).X
+    stable, doubtful, basis = map_chunks(judge, (L, X, state), layout)
+    layout = layout_for(count, n, quick=False)
+    return Stability(*revisit(again, (L, state), (stable, basis), doubtful[:, 0, 0], layout), rate)
+
+
+def stability(L: Lyapunov) -> Stability:
+    """Examine a batch of systems. Nothing in the result is differentiated."""
+    return over_problems(_examine, lax.stop_gradient(Lyapunov(L.A, L.C)))

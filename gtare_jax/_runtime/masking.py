@@ -1,0 +1,34 @@
+"""Keep a member of a batch that has failed out of the others' values and derivatives."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+Tree = TypeVar("Tree")
+
+
+def for_each_entry(per_member: Array, X: Array) -> Array:
+    """One value for each member, shaped to broadcast against an array X of the whole batch."""
+    return per_member.reshape(per_member.shape + (1,) * (X.ndim - per_member.ndim))
+
+
+def only_where(keep: Array, tree: Tree, otherwise: float = 0) -> Tree:
+    """A constant elsewhere, with no derivative: a NaN there cannot leak in either direction."""
+    return jax.tree.map(lambda X: jnp.where(for_each_entry(keep, X), X, otherwise), tree)
+
+
+def all_finite(tree: PyTree, rank: int) -> Array:
+    """For each member of a batch with `rank` axes, whether all its entries are finite."""
+    each = (jnp.isfinite(X).all(tuple(range(rank, X.ndim))) for X in jax.tree.leaves(tree))
+    return functools.reduce(operator.and_, each)
+
+
+def where_finite(function: Callable[[Any], Tree], inputs: PyTree, rank: int) -> Tree:
+    """`function(inputs)`, with NaN and zero derivatives for members whose inputs are not finite."""
+    finite = all_finite(inputs, rank)
+    return only_where(finite, function(only_where(finite, inputs)), jnp.nan)

@@ -1,0 +1,68 @@
+"""What `throw=True` does: raise now, or at run time, or else leave NaN where it is seen."""
+
+from collections.abc import Callable, Mapping
+from typing import NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array
+
+from .._game.blocks import Block
+from .._runtime.batching import largest
+from .._runtime.masking import for_each_entry
+from .._runtime.raising import can_raise, raise_unless_zero
+from .solution import Solution, SolveError, describe
+from .status import Status
+
+Tree = TypeVar("Tree")
+
+
+def _poison(
+    value: Tree, failed: Array, inputs: Mapping[str, Array], blocks: Mapping[str, Block]
+) -> Tree:
+    """`value`, in which a failed game's numbers are NaN, as are their derivatives in its inputs."""
+    sums = (X.sum(tuple(range(-blocks[name].rank, 0))) for name, X in inputs.items())
+    total = sum(lax.broadcast_to_rank(X, failed.ndim) for X in sums)
+    poison = total * jnp.where(failed, jnp.nan, 0)
+
+    def spoil(X: Array) -> Array:
+        if not jnp.issubdtype(X.dtype, jnp.floating):
+            return X
+        return jnp.where(for_each_entry(failed, X), for_each_entry(poison, X), X)
+
+    return jax.tree.map(spoil, value)
+
+
+def raise_on_failure(
+    value: Tree,
+    solution: Solution,
+    wording: Callable[[Status], str],
+    inputs: Mapping[str, Array],
+    blocks: Mapping[str, Block],
+) -> Tree:
+    """`value`, once every game is known to be solved. `blocks` gives the shapes of `inputs`."""
+    status = solution.status
+    traced = isinstance(status, Tracer)
+    if not traced and status.is_fully_addressable:
+        if np.asarray(status).any():
+            raise SolveError(describe(np.asarray(status), wording), solution)
+        return value
+    if not can_raise():
+        return _poison(value, status != Status.SUCCESS, inputs, blocks)
+
+    # The function that a compiled program keeps must hold no tracer.
+    messages, held = [wording(status) for status in Status], None if traced else solution
+
+    def fail(code: int) -> NoReturn:
+        raise SolveError(messages[code], held)
+
+    # Every device and process must raise or none, so all go by the worst status.
+    worst = largest(status)
+    if not isinstance(worst, Tracer):
+        return fail(int(worst)) if worst else value
+    # A choice that is never taken ties each result, and each derivative, to the check.
+    raised = raise_unless_zero(worst, fail)
+    return jax.tree.map(lambda X: jnp.where(raised, jnp.zeros((), X.dtype), X), value)
