@@ -14,7 +14,7 @@ import numpy as np
 
 from . import elimination, lapack
 from .axes import Basis
-from .floats import epsilon, power_of_two, ratio
+from .floats import epsilon, ratio, unit_of
 from .krylov import bicgstab
 from .loops import iterate
 from .norms import largest_entry, norm, squared_norm
@@ -251,8 +251,7 @@ _ATTAINABLE_ROUNDINGS = 100
 def solve_in_units(L: Lyapunov, M: Matrix, state: Matrix, tolerance: float) -> Solved:
     """`solve` in the state `x / state`, with M at unit size."""
     L, M = L.scaled(state), state * (symmetric(M) if L.symmetric else M) * t(state)
-    largest = largest_entry(M)
-    unit = jnp.where(largest > 0, power_of_two(largest), 1)
+    unit = unit_of(largest_entry(M))
     M /= unit
     X, error = solve(L, M, fill(M, tolerance))
     attainable = _ATTAINABLE_ROUNDINGS * epsilon(M) * L.size() * norm(X) / norm(M)

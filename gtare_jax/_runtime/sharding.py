@@ -74,12 +74,12 @@ def is_spread(arrays: PyTree) -> bool:
     return any(mesh.shape[name] > 1 for name in (*mesh.auto_axes, *mesh.explicit_axes))
 
 
-def broadcast(matrices: Result) -> Result:
+def broadcast(arrays: Result, rank: int | None = None) -> Result:
     """The arrays with all the batch's leading axes, and sharded alike."""
-    mesh, batch = _mesh_of(matrices), batch_of(matrices)
-    whole = jax.tree.map(lambda X: jnp.broadcast_to(X, batch + X.shape[-2:]), matrices)
+    mesh, batch = _mesh_of(arrays), batch_of(arrays, rank)
+    whole = jax.tree.map(lambda X: jnp.broadcast_to(X, batch + X.shape[len(batch) :]), arrays)
     if mesh.explicit_axes:
-        spec = PartitionSpec(*_stated_axes(matrices, len(batch)))
+        spec = PartitionSpec(*_stated_axes(arrays, len(batch)))
         whole = jax.sharding.reshard(whole, NamedSharding(mesh, spec))
     return vary_together(whole)
 

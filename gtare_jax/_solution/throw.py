@@ -38,13 +38,18 @@ def _poison(
 
 def raise_on_failure(
     value: Tree,
-    solution: Solution,
+    outcome: Solution | Array,
     wording: Callable[[Status], str],
     inputs: Mapping[str, Array],
     blocks: Mapping[str, Block],
 ) -> Tree:
-    """`value`, once every game is known to be solved. `blocks` gives the shapes of `inputs`."""
-    status = solution.status
+    """`value`, once every game is known to be solved.
+
+    `outcome` is the solution, or only its statuses. `blocks` gives the shapes of `inputs`.
+    """
+    solution, status = (
+        (outcome, outcome.status) if isinstance(outcome, Solution) else (None, outcome)
+    )
     traced = isinstance(status, Tracer)
     if not traced and status.is_fully_addressable:
         if np.asarray(status).any():

@@ -17,6 +17,8 @@ from .pipeline import begin
 # Without noise one step is the solution, if there is any. A loose tolerance spares most games
 # the longer part of the certificate.
 _ONE_STEP = Auto(rtol=0.1, max_steps=1, fallback=False)
+# With poles on the axis, rounding can let the doubling converge to a matrix that is no root.
+_NEAR_ROOT = 1e-3
 
 
 class Probe(NamedTuple):
@@ -37,5 +39,5 @@ def probe(game: Game) -> Probe:
     semidefinite = over_problems(
         lambda P: map_chunks(_is_semidefinite, P, layout_for(count_of(P), n, quick=True)), P
     )
-    tried = (result.status == 0) | result.pending
+    tried = ((result.status == 0) | result.pending) & (result.residual <= _NEAR_ROOT)
     return Probe(P, state, (tried & semidefinite)[..., 0, 0])

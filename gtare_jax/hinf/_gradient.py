@@ -6,7 +6,8 @@ the singularity, its slope s = df/dgamma depends on the plant through gamma - be
 
     d best / d plant = -(ds / d plant) / (ds / d gamma),
 
-with an error proportional to gamma - best, whichever singularity it is.
+with an error proportional to gamma - best, whichever singularity it is. So is s / (ds / d gamma),
+and the formula is extrapolated to where that vanishes.
 """
 
 import functools
@@ -18,9 +19,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linalg.products import matmul
-from .._runtime.masking import for_each_entry
+from .._runtime.masking import for_each_entry, only_where
 from .._solver import solve
-from . import _axes
 from ._plant import Plant, inner
 from ._search import method_for
 
@@ -42,7 +42,7 @@ def _log_determinant(M: Array) -> Array:
 
 
 def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
-    """trace(P) in units of itself, less log det(-R11(P)), summed over the solved plants."""
+    """trace(P) in units of itself, less log det(-R11(P)), or 0 for an unsolved plant."""
     game = plant.game(gamma)
     solution = solve(game, method_for(gamma.dtype), throw=False)
     P = jnp.where(solution.success[..., None, None], solution.P, 0)
@@ -53,42 +53,45 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
         if plant.Dw is not None:
             R11 += matmul(plant.Dw.mT, matmul(P[..., None, :, :], plant.Dw)).sum(-3)
         value -= _log_determinant(-R11)
-    return jnp.sum(jnp.where(solution.success, value, 0)), solution.success
+    return jnp.where(solution.success, value, 0), solution.success
 
 
-def _estimate(plant: Plant, gamma: Array, basis: _axes.Basis | None) -> Plant:
-    def slope(plant: Plant, gamma: Array) -> tuple[Array, Array]:
-        plant = plant if basis is None else _axes.turn(plant, basis)
+def _estimate(plant: Plant, gamma: Array) -> tuple[Plant, Array]:
+    """The formula at one level, and a multiple of that level's distance from the best."""
+
+    def slopes(plant: Plant, gamma: Array) -> tuple[Array, Array]:
         barrier, direction = functools.partial(_barrier, plant), lax.stop_gradient(gamma)
         return jax.jvp(barrier, (gamma,), (direction,), has_aux=True)[1:]
 
-    (by_plant, by_gamma), solved = jax.grad(slope, (0, 1), has_aux=True)(plant, gamma)
+    slope, pull_back, solved = jax.vjp(slopes, plant, gamma, has_aux=True)
+    by_plant, by_gamma = pull_back(jnp.ones_like(slope))
     factor = jnp.where(solved, -1 / by_gamma, jnp.nan)
-    return jax.tree.map(lambda X: for_each_entry(factor, X) * X, by_plant)
+    gradient = jax.tree.map(lambda X: for_each_entry(factor, X) * X, by_plant)
+    return gradient, lax.stop_gradient(factor * slope)
 
 
 def level_gradient(plant: Plant, gamma: Array) -> Plant:
     """The gradient of the best level, which lies just under `gamma`, in every block."""
     step = float(jnp.finfo(gamma.dtype).eps) ** (-1 / 16)
-    distances = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
-    # Next to a pole, P has derivatives only on its own axes.
-    noisy = any(X is not None for X in (plant.C, plant.Dw, plant.Du))
-    basis = None if noisy else _axes.pole_axes(*lax.stop_gradient((plant, gamma)))
-    rungs = jax.vmap(lambda distance: _estimate(plant, gamma * (1 + distance), basis))(distances)
+    steps = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
+    rungs, distances = jax.vmap(lambda up: _estimate(plant, gamma * (1 + up)))(steps)
 
     # Each pair of neighbours extrapolates to a distance of zero. The closest pair is used.
     gaps = jax.tree.map(lambda X: X[:-1] - X[1:], rungs)
     relative = jax.tree.map(lambda gap, X: gap * X[None], gaps, plant)
     disagreement = jnp.sqrt(inner(relative, relative, 1 + gamma.ndim)) / gamma[None]
+    reach = distances[:-1] / (distances[1:] - distances[:-1])
+    # A pair that is close together, far from the best level, agrees for that reason alone.
+    disagreement *= jnp.maximum(jnp.abs(reach), 1)
     disagreement = lax.stop_gradient(jnp.where(jnp.isnan(disagreement), jnp.inf, disagreement))
     closest = disagreement.min(0, keepdims=True)
     chosen = (disagreement == closest) & (jnp.cumsum(disagreement == closest, 0) == 1)
 
     def extrapolate(X: Array, gap: Array) -> Array:
-        return jnp.where(for_each_entry(chosen, gap), X[:-1] + gap / (step - 1), 0).sum(0)
+        return only_where(chosen, X[:-1] + for_each_entry(reach, gap) * gap).sum(0)
 
     gradient = jax.tree.map(extrapolate, rungs, gaps)
     elasticity = jax.tree.map(jnp.multiply, gradient, plant)
     size = jnp.sqrt(inner(elasticity, elasticity, gamma.ndim)) / gamma
     trusted = closest[0] <= _LARGEST_DISAGREEMENT * size
-    return jax.tree.map(lambda X: jnp.where(for_each_entry(trusted, X), X, jnp.nan), gradient)
+    return only_where(trusted, gradient, jnp.nan)

@@ -1,7 +1,8 @@
 """The plant, and the game that a level gamma makes of it."""
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +17,10 @@ from .._game.blocks import batch_shape as common_batch
 from .._game.game import Game
 from .._linalg.products import matmul
 from .._runtime.exporting import exportable
+from .._runtime.masking import where_finite
+from .._runtime.sharding import broadcast, on_each_device
+
+Result = TypeVar("Result")
 
 BLOCKS = {
     "A": Block("n", "n"),
@@ -28,6 +33,15 @@ BLOCKS = {
     "Dw": Block("n", "mw", noise=True),
     "Du": Block("n", "mu", noise=True),
 }
+WITH_GAIN = BLOCKS | {"K": Block("mu", "n")}
+
+
+@jax.jit
+def _gram(X: Array, Y: Array) -> Array:
+    """X'Y. A NaN in one plant's factor stays out of the gradient of a factor that all share."""
+    ndim = max(X.ndim, Y.ndim)
+    factors = [lax.broadcast_to_rank(M, ndim) for M in (X.mT, Y)]
+    return where_finite(lambda factors: matmul(*factors), factors, ndim - 2)
 
 
 @exportable
@@ -118,16 +132,17 @@ class Plant(eqx.Module):
             ) from None
 
         def gram(X: Array | None, Y: Array | None) -> Array | None:
-            return None if X is None or Y is None else matmul(X.mT, Y)
+            return None if X is None or Y is None else _gram(X, Y)
 
         def noise(X: Array | None) -> Array | None:
             return None if X is None else lax.broadcast_to_rank(X, len(batch) + 3)
 
         eye = lax.broadcast_to_rank(jnp.eye(self.Bw.shape[-1], dtype=gamma.dtype), gamma.ndim)
         # A traced gamma that is negative gives a positive R11, and so is refused too.
-        R11 = -gamma * jnp.abs(gamma) * eye
+        R11 = -_gram(gamma, jnp.abs(gamma)) * eye
         if self.Dzw is not None:
-            R11 = jnp.add(*jnp.broadcast_arrays(R11, matmul(self.Dzw.mT, self.Dzw)))
+            terms = R11, _gram(self.Dzw, self.Dzw)
+            R11 = jnp.add(*(lax.broadcast_to_rank(X, len(batch) + 2) for X in terms))
         R22 = gram(self.Dzu, self.Dzu)
         if R22 is None and self.Bu is not None:
             R22 = jnp.zeros(2 * self.Bu.shape[-1:], gamma.dtype)
@@ -158,25 +173,44 @@ def batch_shape(plant: Plant) -> tuple[int, ...]:
     return common_batch(blocks_of(plant), BLOCKS)
 
 
-def broadcast(plant: Plant, batch: tuple[int, ...]) -> Plant:
-    """The plant with every block given for every member of the batch."""
-    blocks = blocks_of(plant).items()
-    return Plant(**{k: jnp.broadcast_to(X, batch + X.shape[-BLOCKS[k].rank :]) for k, X in blocks})
+def is_noisy(plant: Plant) -> bool:
+    return any(BLOCKS[name].noise for name in blocks_of(plant))
+
+
+def without_disturbance(plant: Plant) -> Plant:
+    return Plant(**blocks_of(plant) | {"Bw": jnp.zeros_like(plant.Bw), "Dzw": None, "Dw": None})
+
+
+def size_of(X: Array | None) -> Any:
+    """The largest entry of each matrix, in magnitude. An absent block is zero."""
+    return 0.0 if X is None else jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True, initial=0)
+
+
+def for_each_plant(
+    function: Callable[[Plant, Array | None], Result], plant: Plant, K: Array | None = None
+) -> Result:
+    """Apply `function` to each device's share of the plants and gains, all broadcast."""
+    if K is not None:
+        require(blocks_of(plant), "Bu")
+    blocks, _ = conform(blocks_of(plant) | {"K": K}, WITH_GAIN)
+    rank = len(common_batch(blocks, WITH_GAIN))
+    blocks = {
+        name: lax.broadcast_to_rank(X.astype(plant.A.dtype), rank + WITH_GAIN[name].rank)
+        for name, X in blocks.items()
+    }
+
+    def on_a_device(blocks: dict[str, Array]) -> Result:
+        whole = broadcast(blocks, rank)
+        K = whole.pop("K", None)
+        return function(Plant(**whole), K)
+
+    return on_each_device(on_a_device, blocks, rank)
 
 
 def inner(first: Plant, second: Plant, batch_rank: int) -> Array:
     """For each plant, the sum of the products of corresponding entries."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return jnp.stack([jnp.sum(X * Y, tuple(range(batch_rank, X.ndim))) for X, Y in pairs]).sum(0)
-
-
-def with_gain(plant: Plant, K: Any) -> tuple[Plant, Array]:
-    """The plant and a gain for its control, checked and broadcast to one batch."""
-    blocks, shapes = blocks_of(plant), BLOCKS | {"K": Block("mu", "n")}
-    require(blocks, "Bu")
-    blocks, _ = conform(blocks | {"K": K}, shapes)
-    batch, K = common_batch(blocks, shapes), blocks["K"].astype(plant.A.dtype)
-    return broadcast(plant, batch), jnp.broadcast_to(K, batch + K.shape[-2:])
 
 
 def close_loop(plant: Plant, K: Array | None) -> Plant:

@@ -1,4 +1,4 @@
-"""Bracket the best level of a batch of plants. Nothing here is differentiated."""
+"""Bracket the best level of a batch of plants in balanced units. Nothing is differentiated."""
 
 import functools
 from collections.abc import Callable
@@ -15,12 +15,14 @@ from .._runtime.sharding import vary_together
 from .._solution.solution import Solution
 from .._solution.status import Status
 from .._solver import Auto, probe, with_status
-from . import _axes
-from ._plant import Plant, batch_shape
+from ._plant import Plant
 from ._synthesis import attain
 
-# Until it has a bracket, the search lengthens its stride in log(gamma) by this factor.
-_STRIDE_GROWTH = 4
+# Until it has a bracket, the search strides in log(gamma), and each stride is longer by a factor.
+_FIRST_STRIDE, _STRIDE_GROWTH = 0.5, 4
+# The loop's gain is so close to the level it was designed for that rounding could tip it over.
+# So a share of the tolerance goes on top of that level, and most of the rest to the bracket.
+_HEADROOM_SHARE, _BRACKET_SHARE = 0.25, 0.7
 # Enough to stride across the whole range of a float, and then to bisect every bit of one.
 _TRIALS = 120
 # Close to the best level these failures do not say which side of it they are on. Without noise
@@ -82,10 +84,12 @@ def _bisect(
         trial = jnp.where(low == 0, high / factor, jnp.sqrt(low) * jnp.sqrt(high))
         trial = jnp.clip(jnp.where(jnp.isinf(high), low * factor, trial), smallest, largest)
         # A bracket whose lower end may be rounding needs a sure failure just below it.
-        closed, check = high <= low * (1 + rtol), high / (1 + slack)
-        unsure = closed & (refuted < check) & (old.trial > check * (1 + slack / 4))
-        # Rounding can blur any one failure, so a level halfway there is tried first.
-        check = jnp.where(old.trial > check * (1 + 0.75 * slack), check * (1 + slack / 2), check)
+        # Rounding can blur any one failure, so there are two tries: half the slack down, and all.
+        closed, first, last = high <= low * (1 + rtol), high / (1 + slack / 2), high / (1 + slack)
+        # The last trial tells which are left, with a quarter of the slack to spare for rounding.
+        spare = 1 + slack / 4
+        unsure = closed & (refuted < last) & (old.trial > last * spare)
+        check = jnp.where(old.trial > first * spare, first, last)
         over = ~searching | (closed & ~unsure) | (high <= smallest) | (low >= largest)
         keep = attained | (searching & jnp.isinf(high))
         return count + 1, _Bracket(
@@ -111,43 +115,58 @@ def _bisect(
     )[1]
 
 
-def search(plant: Plant, rtol: float) -> tuple[Array, Array, Solution]:
-    """An attained level within `rtol` of the best, a level that is not, and the solution."""
+def _slack(rtol: float, dtype: jax.typing.DTypeLike) -> float:
+    """How far above the best level an answer may lie, where rounding hides the digits asked for."""
+    return max(2 * rtol, float(jnp.finfo(dtype).eps) ** 0.25 / 2)
+
+
+def _narrowed(rtol: float, dtype: jax.typing.DTypeLike) -> float:
+    return max(_BRACKET_SHARE * rtol, 4 * float(jnp.finfo(dtype).eps))
+
+
+def estimate(plant: Plant, rtol: float) -> Array:
+    """A level just above the best of a noise-free plant, or NaN.
+
+    This search certifies nothing. It costs a fraction, and usually leaves two levels to confirm.
+    """
+    rtol = _narrowed(rtol, plant.A.dtype)
+    start = jnp.ones_like(plant.A[..., 0, 0])
+    high = _bisect(functools.partial(_guess, plant), start, _FIRST_STRIDE, rtol / 2, 1).high
+    return jnp.where(jnp.isfinite(high), high * (1 + rtol / 4), jnp.nan)
+
+
+def search(plant: Plant, hint: Array | None, rtol: float) -> tuple[Array, Array, Solution]:
+    """An attained level within `rtol` of the best, a level that is not, and the solution.
+
+    `hint` is the `estimate`, which a plant with noise does not have.
+    """
     dtype = plant.A.dtype
     eps = float(jnp.finfo(dtype).eps)
-    # The loop's gain is so close to the level it was designed for that rounding could tip it
-    # over. So a quarter of the tolerance goes on top of that level, and the rest to the search.
-    headroom, rtol = 1 + rtol / 4, max(0.7 * rtol, 4 * eps)
-    slack = max(2 * rtol, eps**0.25 / 2)
-    guess, stride = vary_together(jnp.ones(batch_shape(plant), dtype), plant), 0.5
-    doubtful, basis, turned, method = _ROUNDING, None, plant, method_for(dtype)
-    if all(X is None for X in (plant.C, plant.Dw, plant.Du)):
+    headroom, rtol = 1 + _HEADROOM_SHARE * rtol, _narrowed(rtol, dtype)
+    slack = _slack(rtol, dtype)
+    guess, stride = jnp.ones_like(plant.A[..., 0, 0]), _FIRST_STRIDE
+    doubtful, method = _ROUNDING, method_for(dtype)
+    if hint is not None:
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)
-        # An uncertified search costs a fraction, and usually leaves two levels to confirm.
-        rough = _bisect(functools.partial(_guess, plant), guess, stride, rtol / 2, 1)
-        found = jnp.isfinite(rough.high)
-        guess, stride = jnp.where(found, rough.high * (1 + rtol / 4), guess), 0.95 * rtol
-        basis = _axes.pole_axes(plant, guess)
+        # The first stride stays just inside the tolerance, so that it can close the bracket.
+        guess, stride = jnp.where(jnp.isnan(hint), guess, hint), 0.95 * rtol
         # On its own axes P keeps half its digits, and a gain so large needs them.
-        turned, method = _axes.turn(plant, basis), Auto(rtol=eps**0.5)
+        method = Auto(rtol=eps**0.5)
     end = _bisect(
-        lambda gamma: attain(turned.game(gamma), method),
-        guess,
-        stride,
-        rtol,
-        slack,
-        doubtful,
+        lambda gamma: attain(plant.game(gamma), method), guess, stride, rtol, slack, doubtful
     )
-    # At a best level of zero, rounding is what ends the search.
-    size = jnp.linalg.matrix_norm
-    negligible = end.high * size(plant.A) <= eps**0.25 * size(plant.Cz) * size(plant.Bw)
-    sure = (end.high / (1 + slack) <= end.refuted) | negligible | (end.low == 0)
+    lower, floor = end.refuted, end.high / (1 + slack)
+    if hint is not None:
+        # Rounding would not stop the estimate and the certificate at the same level.
+        agreed = (lower < floor) & (jnp.abs(jnp.log(hint / end.high)) <= slack / 2)
+        lower = jnp.where(agreed, floor, lower)
+    # At a best level of zero, rounding is what ends the search: at about sqrt(eps).
+    negligible = end.high <= eps ** (1 / 3)
+    sure = (floor <= lower) | negligible | (end.low == 0)
     # When even the highest level is too low, the disturbance is not what stands in the way.
     status = end.solution.status
     too_low = (status == Status.LEVEL_NOT_ATTAINED) | (status == Status.NO_SOLUTION_FOUND)
     status = jnp.where(too_low, Status.NOT_STABILIZED.value, status)
     status = jnp.where(end.solution.success & ~sure, Status.PRECISION_EXHAUSTED.value, status)
     solution = with_status(end.solution, status)
-    if basis is not None:
-        solution = _axes.turn_back(solution, basis)
-    return jnp.where(solution.success, end.high * headroom, jnp.nan), end.refuted, solution
+    return jnp.where(solution.success, end.high * headroom, jnp.nan), lower, solution

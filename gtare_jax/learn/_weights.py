@@ -59,9 +59,13 @@ class PositiveDefinite(eqx.Module):
         largest = _bounded(jnp.full((), jnp.inf, eye.dtype))
         unit = eye + jnp.tril(jnp.clip(self.lower, -largest, largest), -1)
         F = _bounded(self.log_scale)[..., None] * unit
-        # Raising the diagonal by a few roundings keeps the computed product definite too.
-        margin = 4 * m * (m + 1) * float(jnp.finfo(F.dtype).eps)
-        return matmul(F, F.mT) * (1 + margin * eye)
+        M = matmul(F, F.mT)
+        # Raising the diagonal by a few roundings keeps the computed product definite too. The
+        # errors are a share of the correlations, so a row's margin goes by their sum.
+        root = lax.stop_gradient(jnp.sqrt(jnp.diagonal(M, axis1=-2, axis2=-1)))[..., None]
+        correlations = lax.stop_gradient(jnp.abs(M) / root / root.mT).sum(-1, keepdims=True)
+        margin = _MARGIN * (m + m**0.5 * correlations) * float(jnp.finfo(F.dtype).eps)
+        return M * (1 + margin * eye)
 
 
 class NegativeDefinite(eqx.Module):

@@ -1,5 +1,6 @@
 """The best level of a plant, and its derivative."""
 
+import dataclasses
 import functools
 import numbers
 from typing import Any
@@ -7,31 +8,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
-from .._analysis.gains import is_mean_square_stable
-from .._game.arrays import as_operand
-from .._linalg.products import matmul
 from .._runtime.compiling import in_its_precision, jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
 from .._solution.solution import Solution
-from .._solution.status import Status
 from .._solution.throw import raise_on_failure
 from .._solver import solve
-from . import _axes, _search
+from . import _axes, _search, _units
 from ._gradient import level_gradient
-from ._plant import (
-    BLOCKS,
-    Plant,
-    batch_shape,
-    blocks_of,
-    broadcast,
-    close_loop,
-    inner,
-    with_gain,
-)
+from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy
 from ._synthesis import wording
 
 
@@ -52,16 +41,18 @@ class Optimum(eqx.Module):
     success: Bool[Array, "*batch"]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _optimum(plant: Plant, rtol: float) -> Optimum:
-    gamma, lower, solution = _search.search(plant, rtol)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(rtol: float, plant: Plant, hint: Array | None) -> Optimum:
+    gamma, lower, solution = _search.search(plant, hint, rtol)
     return Optimum(gamma, lower, solution, solution.success)
 
 
 @_optimum.defjvp
 @in_its_precision
-def _(rtol: float, primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Optimum, Optimum]:
-    optimum = _optimum(*primals, rtol)
+def _(
+    rtol: float, primals: tuple[Plant, Any], tangents: tuple[Plant, Any]
+) -> tuple[Optimum, Optimum]:
+    optimum = _optimum(rtol, *primals)
     success = optimum.success
     plant, d_plant = (only_where(success, p[0]) for p in (primals, tangents))
     gamma = jnp.where(success, optimum.gamma, 1)
@@ -76,9 +67,29 @@ def _(rtol: float, primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Optim
     return optimum, Optimum(d_gamma, jnp.zeros_like(d_gamma), d_solution, zero_from_primal(success))
 
 
+def _on_its_axes(plant: Plant, rtol: float) -> Optimum:
+    if is_noisy(plant):
+        return _optimum(rtol, plant, None)
+    far = _axes.value_axes(lax.stop_gradient(plant))
+    plant = _axes.turn(plant, far)
+    hint = _search.estimate(lax.stop_gradient(plant), rtol)
+    near = _axes.pole_axes(lax.stop_gradient(plant), hint)
+    optimum = _optimum(rtol, _axes.turn(plant, near), hint)
+    solution = _axes.turn_back(_axes.turn_back(optimum.solution, near), far)
+    return dataclasses.replace(optimum, solution=solution)
+
+
+def find_optimum(plant: Plant, rtol: float) -> Optimum:
+    """`optimal_gamma` for plants whose blocks all have the batch's axes."""
+    units = _units.units_of(plant)
+    found = _on_its_axes(_units.scaled(plant, units), rtol)
+    solution = _units.scale_back(found.solution, units)
+    return Optimum(found.gamma * units.level, found.lower * units.level, solution, found.success)
+
+
 @jit_keeping(8)
 def _optimal_gamma(plant: Plant, *, rtol: float) -> Optimum:
-    return _optimum(broadcast(plant, batch_shape(plant)), rtol)
+    return for_each_plant(lambda plant, _: find_optimum(plant, rtol), plant)
 
 
 def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optimum:
@@ -101,26 +112,3 @@ def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optim
         return optimum
     words = functools.partial(wording, optimum.solution)
     return raise_on_failure(optimum, optimum.solution, words, blocks, BLOCKS)
-
-
-@jit_keeping(8)
-def _norm(plant: Plant, K: Array | None) -> Array:
-    if K is not None:
-        plant, K = with_gain(plant, K)
-        basis = _axes.gain_axes(plant, K)
-        plant, K = _axes.turn(plant, basis), matmul(K, basis.T)
-    loop = close_loop(plant, K)
-    optimum = _optimal_gamma(loop, rtol=float(jnp.finfo(loop.A.dtype).eps) ** 0.5)
-    nonfinite = optimum.solution.status == Status.NONFINITE_INPUT
-    return jnp.where(is_mean_square_stable(loop.game(1.0)) | nonfinite, optimum.gamma, jnp.inf)
-
-
-def norm(plant: Plant, K: Any = None) -> Float[Array, "*batch"]:
-    """The gain from w to z under u = K x: the largest sqrt(E int |z|^2 / E int |w|^2).
-
-    K is mu x n, and `None` is the zero gain. The result is an upper bound, good to about half
-    the working digits. It is infinite if the loop is not mean-square stable, and NaN if
-    precision ran out.
-    """
-    blocks_of(plant)
-    return _norm(plant, as_operand("K", K))

@@ -1,0 +1,67 @@
+"""Take the units out of a plant, so that levels near 1 are the ones to expect.
+
+Every factor is a power of two, and none is differentiated.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._game.parts import to_equation
+from .._game.scaling import Scaling, balance
+from .._linalg.floats import unit_of
+from .._runtime.batching import on_single_lanes
+from .._solution.solution import Solution
+from ._plant import BLOCKS, Plant, blocks_of, size_of, without_disturbance
+
+
+class Units(NamedTuple):
+    """The user's x is `state` times the scaled one, and likewise w and z."""
+
+    state: Array
+    w: Array
+    z: Array
+
+    @property
+    def level(self) -> Array:
+        """The user's gamma is this times the scaled one."""
+        return (self.z / self.w)[..., 0, 0]
+
+
+def balance_plant(plant: Plant) -> Scaling:
+    """The balanced units of the game that the control plays alone."""
+    return on_single_lanes(balance, to_equation(without_disturbance(plant).game(1.0))[0])
+
+
+def scaled(plant: Plant, units: Units) -> Plant:
+    one = jnp.ones_like(units.z)
+    of = {"n": units.state, "mw": units.w, "mu": one, "p": units.z}
+    blocks = {}
+    for name, X in blocks_of(plant).items():
+        factors = of[BLOCKS[name].rows], of[BLOCKS[name].columns].mT
+        rows, columns = (F[..., None, :, :] if BLOCKS[name].noise else F for F in factors)
+        blocks[name] = X / rows * columns
+    return Plant(**blocks)
+
+
+def scale_back(solution: Solution, units: Units) -> Solution:
+    x, w, z = units
+    P = solution.P * (z / x) * (z / x).mT
+    return dataclasses.replace(solution, P=P, K1=w * solution.K1 / x.mT, K2=solution.K2 / x.mT)
+
+
+def units_of(plant: Plant) -> Units:
+    """Balanced units, in which the gain from w to z is near 1 but for resonance and control."""
+    plant = lax.stop_gradient(plant)
+    one = jnp.ones_like(plant.A[..., :1, :1])
+    # First z, because the game holds its square.
+    z = unit_of(size_of(plant.Cz) + size_of(plant.Dzu))
+    units = Units(jnp.ones_like(plant.A[..., :1]), one, z)
+    state, _, rate = balance_plant(scaled(plant, units))
+    plant = scaled(plant, units._replace(state=state))
+    noise = None if plant.Dw is None else jnp.abs(plant.Dw).sum(-3)
+    reach = size_of(plant.Bw) / rate + size_of(noise) / jnp.sqrt(rate)
+    return Units(state, 1 / unit_of(size_of(plant.Cz) * reach + size_of(plant.Dzw)), z)
