@@ -1,7 +1,5 @@
 """The iterates of the nested scheme, for study."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from .._game.scaling import Scaling, balance
 from .._linalg import lyapunov
 from .._linalg.stacks import fill
 from .._runtime.batching import to_stacks
+from .._runtime.compiling import jit_keeping
 from .._solution.solution import SolveError
 from .._solution.status import Status, explain
 from .._solver.methods import nested
@@ -49,8 +48,8 @@ def _task(eq: Equation, method: Nested) -> tuple[Task, Scaling, Array]:
     return task, scaling, fault
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _record(eq: Equation, method: Nested) -> tuple[NestedHistory, Array, Array]:
+@jit_keeping(8)
+def _record(eq: Equation, *, method: Nested) -> tuple[NestedHistory, Array, Array]:
     """The history padded to `max_steps`, the number of steps taken, and the status."""
     task, scaling, fault = _task(to_stacks(eq), method)
 
@@ -80,7 +79,7 @@ def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) 
     eq, _ = to_equation(game)
     if eq.A.ndim > 2:
         raise ValueError(f"nested_history takes one game; got a batch of shape {eq.A.shape[:-2]}.")
-    history, steps, status = _record(eq, method)
+    history, steps, status = _record(eq, method=method)
     if throw and status != Status.SUCCESS:
         raise SolveError(explain(Status(int(status)), eq.A.dtype))
     return jax.tree.map(lambda X: X[: int(steps)], history)

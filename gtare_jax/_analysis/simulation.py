@@ -112,11 +112,13 @@ def _for_each_loop(
 
     def on_a_device(inputs: tuple[Parts, Array, Array | None]) -> Result:
         parts, ts, bits = inputs
-        each = one
+        each: Callable[..., Result] = one
         for _ in batch:
             each = jax.vmap(each, (0, 0, None, 0))
         times = ts.reshape(-1)
-        return where_finite(lambda x: each(*x, times, bits), equation_from(parts), len(batch))
+        return where_finite(
+            lambda x: each(x[0], x[1], times, bits), equation_from(parts), len(batch)
+        )
 
     return on_each_device(on_a_device, (parts, ts, bits), len(batch))
 

@@ -12,7 +12,7 @@ Class = TypeVar("Class", bound=type[Any])
 def exportable(cls: Class) -> Class:
     """Register a module that has no static field. Exported files hold its name and field order."""
 
-    def rebuild(_: None, children: Sequence[Any]) -> Any:
+    def rebuild(aux_data: Any, children: Sequence[Any]) -> Any:
         module = object.__new__(cls)
         for field, child in zip(dataclasses.fields(cls), children, strict=True):
             object.__setattr__(module, field.name, child)

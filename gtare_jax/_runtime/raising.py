@@ -22,7 +22,7 @@ _raise.def_abstract_eval(lambda code, *, fail: code)
 
 
 def _lower(context: mlir.LoweringRuleContext, code: Any, *, fail: Fail) -> Any:
-    types = context.avals_in, context.avals_out
+    types: tuple[Any, Any] = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
         context,
         lambda code: fail(int(code)),

@@ -144,12 +144,12 @@ def differentiable(method: Method, parts: Parts, result: Result) -> Result:
 def _(
     method: Method, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
 ) -> tuple[Result, Result]:
-    native, result = method._native(), differentiable(method, *primals)
+    native, parts, result = method._native(), primals[0], differentiable(method, *primals)
     eq, d_eq = jax.jvp(lambda parts: equation_from(parts)[0], primals[:1], tangents[:1])
     solved = result.status == Status.SUCCESS
     point = _Point(result.P, result.K, result.R_inverse, result.scaling.state, solved)
     if method._falls_back():
-        careful = careful_point(native, *primals)
+        careful = careful_point(native, parts, result)
         careful = careful._replace(basis=only_where(careful.wanted, careful.basis))
         plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~careful.wanted))
 

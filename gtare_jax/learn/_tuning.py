@@ -13,8 +13,12 @@ from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
 from .._game.game import Game
-from .._solution.solution import Solution, SolveError
+from .._runtime.masking import all_finite
+from .._runtime.warnings import warn
+from .._solution.solution import Solution, SolveError, describe
+from .._solution.status import Status, explain
 from .._solver import solve
+from . import _optimizer
 
 if TYPE_CHECKING:
     import optax
@@ -54,6 +58,26 @@ class _Visit(NamedTuple):
     usable: Array
 
 
+def _missing_derivative(game: Game, solution: Solution, loss: Callable[[Solution], Array]) -> str:
+    """A sentence on the solved games through which a finite slope of the loss cannot pass."""
+    if not solution.success.all():
+        return ""
+    slopes = eqx.filter_grad(loss)(solution)
+
+    def outputs(Q: Array) -> tuple[Array, ...]:
+        again = solve(eqx.tree_at(lambda game: game.Q, game, Q), P0=solution.P, throw=False)
+        return again.P, again.K1, again.K2
+
+    slopes, rank = (slopes.P, slopes.K1, slopes.K2), solution.success.ndim
+    passed = jax.vjp(outputs, jnp.broadcast_to(game.Q, solution.P.shape))[1](slopes)
+    lost = np.asarray(all_finite(slopes, rank) & ~all_finite(passed, rank))
+    if not lost.any():
+        return ""
+    message = "It is solved, but its derivative overflows or has no digit left."
+    status = Status.PRECISION_EXHAUSTED
+    return " " + describe(lost * status, lambda _: explain(status, solution.P.dtype, message))
+
+
 def tune(
     params: Parameters,
     make_game: Callable[[Parameters], Game],
@@ -73,17 +97,15 @@ def tune(
             Python floats in a plain container are tuned too.
         make_game: Builds the game, or a batch of games, from the parameters.
         loss: A scalar function of the solution.
-        optimizer: Any Optax optimizer, those with a line search included.
+        optimizer: An Optax optimizer, with or without a line search. `lookahead` is refused.
         steps: How many updates to make.
         progress: Whether to show a progress bar on standard error.
 
     Raises:
         SolveError: The starting game is not solvable.
+        ValueError: The loss or its gradient is not finite at the start. If the solver is the
+            cause, the message names the game.
     """
-    try:
-        import optax
-    except ImportError as error:
-        raise ImportError("learn.tune needs Optax: pip install optax") from error
     if not isinstance(steps, numbers.Integral) or steps < 0:
         raise ValueError(f"steps must be a whole number, 0 or more; got {steps!r}.")
     params = jax.tree.map(
@@ -95,10 +117,13 @@ def tune(
     if not jax.tree.leaves(trainable):
         raise ValueError("params holds no floating-point array to tune.")
     trainable = jax.tree.map(lambda X: jnp.asarray(X, X.dtype), trainable)
-    stepper = optax.with_extra_args_support(optimizer)
+    state = _optimizer.initial_state(optimizer, trainable)
+
+    def game_at(trainable: Any) -> Game:
+        return make_game(eqx.combine(trainable, fixed))
 
     def objective(trainable: Any, P0: Array | None) -> tuple[Array, Solution]:
-        solution = solve(make_game(eqx.combine(trainable, fixed)), P0=P0, throw=False)
+        solution = solve(game_at(trainable), P0=P0, throw=False)
         return jnp.where(solution.success.all(), loss(solution), jnp.inf), solution
 
     @jax.jit
@@ -109,43 +134,53 @@ def tune(
 
     @jax.jit
     def propose(here: _Visit, state: Any) -> tuple[Any, Any]:
-        return stepper.update(
-            here.gradient,
-            state,
-            here.trainable,
-            value=here.loss,
-            grad=here.gradient,
-            value_fn=lambda trainable: objective(trainable, here.solution.P)[0],
+        def value_fn(trainable: Any) -> Array:
+            # After infinite values a line search sets its rate to zero for good.
+            value = objective(trainable, here.solution.P)[0]
+            return jnp.where(jnp.isfinite(value), value, here.loss + jnp.abs(here.loss) + 1)
+
+        return _optimizer.propose(
+            optimizer, state, here.trainable, here.loss, here.gradient, value_fn
         )
 
     @jax.jit
     def move(trainable: Any, update: Any, share: float) -> Any:
-        return optax.apply_updates(trainable, jax.tree.map(lambda X: share * X, update))
+        return jax.tree.map(lambda X, step: (X + share * step).astype(X.dtype), trainable, update)
 
-    def advance(here: _Visit, update: Any) -> tuple[_Visit, int] | None:
+    def advance(here: _Visit, update: Any) -> tuple[_Visit, int]:
+        """The first usable point on the way back from a step, or the last that was tried."""
+        halvings, there = 0, here
         for halvings in range(_MOST_HALVINGS + 1):
             there = visit(move(here.trainable, update, 0.5**halvings), here.solution.P)
             if there.usable:
-                return there, halvings
-        return None
+                break
+        return there, halvings
 
-    # A NaN start is no start, and has the shape of the later ones: the solver compiles once.
+    # Zero is where a solve with no start begins, and has the shape of the later starts: the
+    # solver compiles once.
     shape = jax.eval_shape(objective, trainable, None)[1].P
-    best = here = visit(trainable, jnp.full(shape.shape, jnp.nan, shape.dtype))
+    best = here = visit(trainable, jnp.zeros(shape.shape, shape.dtype))
     if not here.solution.success.all():
         raise SolveError(
             f"The starting game is not solvable. {here.solution.message}", here.solution
         )
     if not here.usable:
-        raise ValueError(f"The loss ({here.loss}) or its gradient is not finite at the start.")
+        cause = _missing_derivative(game_at(trainable), here.solution, loss)
+        raise ValueError(
+            f"The loss ({here.loss}) or its gradient is not finite at the start.{cause}"
+        )
 
-    state, history, backoffs = stepper.init(trainable), [float(here.loss)], [0]
-    with tqdm(range(steps), desc="tuning", disable=not progress) as bar:
+    history, backoffs = [float(here.loss)], [0]
+    # A trial step into an unsolvable game gives NaN, which is no fault.
+    with tqdm(range(steps), desc="tuning", disable=not progress) as bar, jax.debug_nans(False):
         for _ in bar:
             update, state = propose(here, state)
-            if (advanced := advance(here, update)) is None:
+            there, halvings = advance(here, update)
+            if not there.usable:
+                if cause := _missing_derivative(game_at(there.trainable), there.solution, loss):
+                    warn(f"Tuning is blocked after {len(history) - 1} steps.{cause}")
                 break
-            here, halvings = advanced
+            here = there
             history.append(float(here.loss))
             backoffs.append(halvings)
             best = here if history[-1] < float(best.loss) else best

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._game.arrays import as_operand, require, warn_if_asymmetric
 from .._game.blocks import Block, conform
 from .._linalg.products import matmul
+from .._runtime.exporting import exportable
 
 
 def _square(matrix: Any) -> Array:
@@ -37,6 +38,15 @@ def _eye(like: Array) -> Array:
     return lax.broadcast_to_rank(jnp.eye(like.shape[-1], dtype=like.dtype), like.ndim)
 
 
+def _margin(like: Array) -> Array:
+    """Factors that raise a diagonal by more than the rounding of F F' and of a test of its sign.
+
+    Each of those is about m eps, in the spectral norm of the matrix with a unit diagonal.
+    """
+    return 1 + 8 * like.shape[-1] * float(jnp.finfo(like.dtype).eps) * _eye(like)
+
+
+@exportable
 class PositiveDefinite(eqx.Module):
     """An m x m matrix F F' > 0, with F = diag(exp(log_scale)) (I + the strict part of lower).
 
@@ -48,26 +58,24 @@ class PositiveDefinite(eqx.Module):
     lower: Float[Array, "*batch m m"]
 
     def __init__(self, matrix: Any) -> None:
-        F = jnp.linalg.cholesky(_square(matrix))
+        M = _square(matrix)
+        # The margin is taken off here and put back in the value, unless M is definite by less.
+        spare = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(M) / _margin(M)))
+        F = jnp.linalg.cholesky(jnp.where(spare.all((-2, -1), keepdims=True), M / _margin(M), M))
         _check(jnp.isfinite(F).all(), "is not positive definite")
         scale = jnp.diagonal(F, axis1=-2, axis2=-1)
         self.log_scale = jnp.log(scale)
         self.lower = jnp.tril(F / scale[..., None], -1)
 
     def __call__(self) -> Float[Array, "*batch m m"]:
-        eye, m = _eye(self.lower), self.lower.shape[-1]
+        eye = _eye(self.lower)
         largest = _bounded(jnp.full((), jnp.inf, eye.dtype))
         unit = eye + jnp.tril(jnp.clip(self.lower, -largest, largest), -1)
         F = _bounded(self.log_scale)[..., None] * unit
-        M = matmul(F, F.mT)
-        # Raising the diagonal by a few roundings keeps the computed product definite too. The
-        # errors are a share of the correlations, so a row's margin goes by their sum.
-        root = lax.stop_gradient(jnp.sqrt(jnp.diagonal(M, axis1=-2, axis2=-1)))[..., None]
-        correlations = lax.stop_gradient(jnp.abs(M) / root / root.mT).sum(-1, keepdims=True)
-        margin = _MARGIN * (m + m**0.5 * correlations) * float(jnp.finfo(F.dtype).eps)
-        return M * (1 + margin * eye)
+        return matmul(F, F.mT) * _margin(F)
 
 
+@exportable
 class NegativeDefinite(eqx.Module):
     """An m x m matrix that stays negative definite, as R11 must: minus a `PositiveDefinite`."""
 
@@ -82,6 +90,19 @@ class NegativeDefinite(eqx.Module):
         return -self.negated()
 
 
+# Signs of this size outlast weight decay, and zeros any noise that an optimizer adds.
+_FAR = 2.0**40
+
+
+def _store(signs: Array) -> tuple[tuple[int, ...] | None, Array | None]:
+    """The two forms in which a `Diagonal` may hold its signs. One is `None`."""
+    if not isinstance(signs, Tracer) and signs.size:
+        distinct = np.unique(np.asarray(signs, int).reshape(-1, signs.shape[-1]), axis=0)
+        if len(distinct) == 1:
+            return tuple(distinct[0].tolist()), None
+    return None, _FAR * signs
+
+
 class Diagonal(eqx.Module):
     """A diagonal m x m matrix whose entries keep their signs, and whose zeros stay zero.
 
@@ -89,8 +110,10 @@ class Diagonal(eqx.Module):
     """
 
     log_root: Float[Array, "*batch m"]
-    positive: Bool[Array, "*batch m"]
-    negative: Bool[Array, "*batch m"]
+    # The signs are no parameters, so they are static. Those that are traced or differ across the
+    # batch cannot be, and are an array with no gradient, times `_FAR`.
+    _signs: tuple[int, ...] | None = eqx.field(static=True)
+    _far_signs: Float[Array, "*batch m"] | None
 
     def __init__(self, matrix: Any) -> None:
         given = as_operand("matrix", matrix)
@@ -98,7 +121,31 @@ class Diagonal(eqx.Module):
         _check(jnp.isfinite(M).all() & (M * (1 - _eye(M)) == 0).all(), "is not finite and diagonal")
         entries = jnp.diagonal(M, axis1=-2, axis2=-1)
         self.log_root = jnp.log(jnp.where(entries == 0, 1, jnp.abs(entries))) / 2
-        self.positive, self.negative = entries > 0, entries < 0
+        self._signs, self._far_signs = _store(jnp.sign(lax.stop_gradient(entries)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "positive" in state:
+            # A pickle from an earlier release holds the signs as two masks.
+            signs = np.where(state.pop("positive"), 1, np.where(state.pop("negative"), -1, 0))
+            state["_signs"], state["_far_signs"] = _store(
+                jnp.asarray(signs, state["log_root"].dtype)
+            )
+        vars(self).update(state)
+
+    def _has_sign(self, sign: int) -> Array:
+        if self._far_signs is not None:
+            return sign * self._far_signs > _FAR**0.5
+        return jnp.broadcast_to(np.array(self._signs) == sign, self.log_root.shape)
+
+    @property
+    def positive(self) -> Bool[Array, "*batch m"]:
+        """Which entries are positive."""
+        return self._has_sign(1)
+
+    @property
+    def negative(self) -> Bool[Array, "*batch m"]:
+        """Which entries are negative."""
+        return self._has_sign(-1)
 
     def __call__(self) -> Float[Array, "*batch m m"]:
         size = _bounded(self.log_root) ** 2
