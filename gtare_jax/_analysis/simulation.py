@@ -21,7 +21,7 @@ from .._linalg.exponential import flow
 from .._linalg.loops import MOST_REPEATS, repeat
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
-from .._linalg.stacks import t
+from .._linalg.stacks import regroup, t
 from .._runtime.batching import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.exporting import exportable
@@ -223,7 +223,7 @@ def _moments(loop: _Loop, ts: Array) -> Array:
     def dense(X: Array, h: Array) -> Array:
         basis = jnp.eye(n * n, dtype=X.dtype).reshape(n * n, n, n, 1)
         E, _ = flow(jax.vmap(L)(basis).reshape(n * n, n * n, 1), h)
-        return mul(X.reshape(1, n * n, 1), E).reshape(X.shape)
+        return regroup(mul(regroup(X, 1, n * n), E), n, n)
 
     def taylor(X: Array, h: Array) -> Array:
         count, h = _substeps(h * L.size().squeeze(), h)

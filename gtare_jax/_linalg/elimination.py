@@ -63,3 +63,22 @@ def is_positive_definite(M: Matrix) -> Flag:
         return fill(M, True, bool)
     # In either, a pivot that is not positive leaves NaN.
     return every(jnp.isfinite(lapack.cholesky(M) if lanes(M) == 1 else _cholesky_remainder(M)))
+
+
+@jax.jit
+def cholesky(M: Array) -> Array:
+    """The lower factors of plain matrices, with NaN in any that has none.
+
+    It is for code that is differentiated on a mesh, where the library's call fails or can deadlock.
+    """
+
+    def eliminate(M: Array, k: Array) -> tuple[Array, Array]:
+        column = lax.dynamic_index_in_dim(M, k, M.ndim - 1)
+        column *= lax.rsqrt(lax.dynamic_index_in_dim(column, k, M.ndim - 2))
+        return M - column * column.mT, column[..., 0]
+
+    if M.shape[-1] == 0:
+        return M
+    columns = lax.scan(eliminate, (M + M.mT) / 2, jnp.arange(M.shape[-1], dtype=jnp.int32))[1]
+    F = jnp.moveaxis(columns, 0, -1)
+    return jnp.where(lax.broadcast_to_rank(np.tri(M.shape[-1], dtype=bool), F.ndim), F, 0)

@@ -5,6 +5,7 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -18,7 +19,13 @@ _MOST_COMPLEX_TERMS = 2048
 
 def matmul(A: Array, B: Array) -> Array:
     """The product of plain matrices, at full precision on every device."""
-    return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
+    # Unlike `jnp.matmul` this names no result type, which a `vmap` or `grad` outside the caller's
+    # `with jax.enable_x64(True)` would cut to float32.
+    batch = np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    A, B = (jnp.broadcast_to(X, batch + X.shape[-2:]) for X in (A, B))
+    axes = tuple(range(len(batch)))
+    contracted = ((len(batch) + 1,), (len(batch),))
+    return lax.dot_general(A, B, (contracted, (axes, axes)), precision=lax.Precision.HIGHEST)
 
 
 def _outer_products(A: Matrix, B: Matrix) -> Matrix:

@@ -6,6 +6,7 @@ share has length 1, and is copied only a chunk at a time. The work itself sees s
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -139,14 +140,15 @@ def revisit(
     return lax.cond(jnp.any(wanted), redo if count > 1 else redo_only_one, lambda: results)
 
 
-def _on_flat_batch(function: Callable[[Any], Result], inputs: PyTree) -> Result:
-    batch = batch_of(inputs)
+def _on_flat_batch(function: Callable[[Any], Result], rank: int, inputs: PyTree) -> Result:
+    batch = batch_of(inputs, rank)
     count = math.prod(batch)
 
     def flatten(X: Array) -> Array:
-        if math.prod(X.shape[:-2]) == 1:
-            return X.reshape(1, *X.shape[-2:])
-        return jnp.broadcast_to(X, batch + X.shape[-2:]).reshape(count, *X.shape[-2:])
+        own = X.shape[rank:]
+        if math.prod(X.shape[:rank]) == 1:
+            return X.reshape(1, *own)
+        return jnp.broadcast_to(X, batch + own).reshape(count, *own)
 
     flat = jax.tree.map(flatten, inputs)
     if count == 0:
@@ -156,21 +158,26 @@ def _on_flat_batch(function: Callable[[Any], Result], inputs: PyTree) -> Result:
     return jax.tree.map(lambda X: X.reshape(batch + X.shape[1:]), function(flat))
 
 
-def over_problems(function: Callable[[Any], Result], inputs: PyTree) -> Result:
-    """Apply a function of one flat batch to arrays whose leading axes, equal in number, broadcast.
+def over_problems(
+    function: Callable[[Any], Result], inputs: PyTree, rank: int | None = None
+) -> Result:
+    """Apply a function of one flat batch to matrices, or to arrays with `rank` leading axes.
 
-    Under `jax.vmap` the mapped axis joins the batch. Otherwise every problem would run every
-    branch, and wait for the slowest of all.
+    Those axes broadcast. Under `jax.vmap` the mapped axis joins them. Otherwise every problem
+    would run every branch, and wait for the slowest of all. It has no derivative.
     """
+    axes = len(batch_of(inputs, rank))
 
     @custom_vmap
     def call(inputs: PyTree) -> Result:
-        return on_each_device(lambda local: _on_flat_batch(function, local), inputs)
+        local = partial(_on_flat_batch, function, axes)
+        return on_each_device(local, inputs, axes, differentiated=False)
 
     @call.def_vmap
     @in_its_precision
     def _(_size: int, mapped: list[PyTree], inputs: PyTree) -> tuple[Result, PyTree]:
-        results = call(jax.tree.map(lambda X, has: X if has else X[None], inputs, mapped[0]))
+        inputs = jax.tree.map(lambda X, has: X if has else X[None], inputs, mapped[0])
+        results = over_problems(function, inputs, axes + 1)
         return results, jax.tree.map(lambda _: True, results)
 
     return call(inputs)
@@ -193,13 +200,9 @@ largest.def_vmap(lambda _size, _mapped, counts: (largest(counts), False))
 
 
 @custom_vmap
-def any_here(flags: Array) -> Array:
-    """Whether any is set, along the mapped axes too unless other devices would have to be asked."""
-    return jnp.any(flags)
+def may_be_any(flags: Array) -> Array:
+    """True if any flag is, along the mapped axes too, or if other devices would have to say."""
+    return jnp.bool_(True) if is_spread(flags) else jnp.any(flags)
 
 
-@any_here.def_vmap
-def _(_size: int, _mapped: list[bool], flags: Array) -> tuple[Array, bool]:
-    if is_spread(flags):
-        return jnp.any(flags, tuple(range(1, flags.ndim))), True
-    return any_here(flags), False
+may_be_any.def_vmap(lambda _size, _mapped, flags: (may_be_any(flags), False))

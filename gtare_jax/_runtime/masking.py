@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
@@ -19,7 +20,9 @@ def for_each_entry(per_member: Array, X: Array) -> Array:
 
 def only_where(keep: Array, tree: Tree, otherwise: float = 0) -> Tree:
     """A constant elsewhere, with no derivative: a NaN there cannot leak in either direction."""
-    return jax.tree.map(lambda X: jnp.where(for_each_entry(keep, X), X, otherwise), tree)
+    return jax.tree.map(
+        lambda X: jnp.where(for_each_entry(keep, X), X, np.array(otherwise, X.dtype)), tree
+    )
 
 
 def all_finite(tree: PyTree, rank: int) -> Array:

@@ -7,6 +7,7 @@ which broadcast. Unless `rank` is given, the arrays are matrices.
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -85,9 +86,17 @@ def broadcast(arrays: Result, rank: int | None = None) -> Result:
 
 
 def on_each_device(
-    function: Callable[[Any], Result], inputs: PyTree, rank: int | None = None
+    function: Callable[[Any], Result],
+    inputs: PyTree,
+    rank: int | None = None,
+    *,
+    differentiated: bool = True,
 ) -> Result:
-    """Apply `function` to each device's share of a batch. Its results have the batch's axes."""
+    """Apply `function` to each device's share of a batch. Its results have the batch's axes.
+
+    JAX cannot lower the gradient of one `shard_map` inside another. So inside the caller's, a
+    function that is `differentiated` is left to the compiler.
+    """
     mesh, batch = _mesh_of(inputs), batch_of(inputs, rank)
     axes = _stated_axes(inputs, len(batch)) if mesh.explicit_axes else _assumed_axes(mesh, batch)
 
@@ -105,7 +114,9 @@ def on_each_device(
         )
     # An `Explicit` axis that the batch does not use may be one that `vmap` hides.
     manual = {*jax.tree.leaves(axes), *mesh.auto_axes}
-    if not any(axes) and not (manual and mesh.manual_axes):
-        return local(inputs)
+    if not ((manual and not differentiated) if mesh.manual_axes else any(axes)):
+        # Derivatives look for the mesh in the context, which the caller need not have set.
+        with jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else nullcontext():
+            return local(inputs)
     specs = {"in_specs": (jax.tree.map(spec, inputs),), "out_specs": PartitionSpec(*axes)}
     return jax.shard_map(local, mesh=mesh, axis_names=manual, **specs)(inputs)

@@ -27,7 +27,7 @@ from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
 from .._linalg.stacks import Matrix
 from .._native import operations
-from .._runtime.batching import any_here, from_stacks, over_problems, to_stacks
+from .._runtime.batching import from_stacks, may_be_any, over_problems, to_stacks
 from .._runtime.compiling import in_its_precision
 from .._runtime.masking import only_where
 from .._solution.status import Status
@@ -157,7 +157,7 @@ def _(
             root = functools.partial(_careful_root, native, careful)
             return jax.tree.map(jnp.add, plain, jax.jvp(root, (eq,), (d_eq,))[1])
 
-        dP, dK = lax.cond(any_here(careful.wanted), with_careful_ones, lambda: plain)
+        dP, dK = lax.cond(may_be_any(careful.wanted), with_careful_ones, lambda: plain)
     else:
         dP, dK = _tangents(native, eq, d_eq, point)
     return result, jax.tree.map(zero_from_primal, result)._replace(P=dP, K=dK)

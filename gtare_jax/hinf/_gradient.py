@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._linalg.elimination import cholesky
 from .._linalg.products import matmul
 from .._runtime.masking import for_each_entry, only_where
 from .._solver import solve
@@ -31,16 +32,6 @@ _RUNGS = 5
 _LARGEST_DISAGREEMENT = 0.1
 
 
-def _log_determinant(M: Array) -> Array:
-    """Of a positive definite batch, by elimination: batched LAPACK calls can deadlock."""
-
-    def eliminate(M: Array, k: Array) -> tuple[Array, Array]:
-        column, pivot = M[..., :, k, None], M[..., k, k]
-        return M - column * column.mT / pivot[..., None, None], jnp.log(pivot)
-
-    return lax.scan(eliminate, M, jnp.arange(M.shape[-1]))[1].sum(0)
-
-
 def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
     """trace(P) in units of itself, less log det(-R11(P)), or 0 for an unsolved plant."""
     game = plant.game(gamma)
@@ -52,7 +43,7 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
         R11 = game.R11
         if plant.Dw is not None:
             R11 += matmul(plant.Dw.mT, matmul(P[..., None, :, :], plant.Dw)).sum(-3)
-        value -= _log_determinant(-R11)
+        value -= 2 * jnp.log(jnp.diagonal(cholesky(-R11), axis1=-2, axis2=-1)).sum(-1)
     return jnp.where(solution.success, value, 0), solution.success
 
 

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +13,11 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
+from .._runtime.batching import over_problems
 from .._runtime.compiling import in_its_precision, jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
+from .._runtime.sharding import broadcast
 from .._solution.solution import Solution
 from .._solution.throw import raise_on_failure
 from .._solver import solve
@@ -22,6 +25,8 @@ from . import _axes, _search, _units
 from ._gradient import level_gradient
 from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy
 from ._synthesis import wording
+
+Result = TypeVar("Result")
 
 
 @exportable
@@ -41,9 +46,16 @@ class Optimum(eqx.Module):
     success: Bool[Array, "*batch"]
 
 
+def _on_a_flat_batch(
+    search: Callable[..., Result], rtol: float, plant: Plant, *rest: Any
+) -> Result:
+    inputs, rank = lax.stop_gradient((plant, *rest)), plant.A.ndim - 2
+    return over_problems(lambda flat: search(*broadcast(flat, 1), rtol), inputs, rank)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(rtol: float, plant: Plant, hint: Array | None) -> Optimum:
-    gamma, lower, solution = _search.search(plant, hint, rtol)
+    gamma, lower, solution = _on_a_flat_batch(_search.search, rtol, plant, hint)
     return Optimum(gamma, lower, solution, solution.success)
 
 
@@ -72,7 +84,7 @@ def _on_its_axes(plant: Plant, rtol: float) -> Optimum:
         return _optimum(rtol, plant, None)
     far = _axes.value_axes(lax.stop_gradient(plant))
     plant = _axes.turn(plant, far)
-    hint = _search.estimate(lax.stop_gradient(plant), rtol)
+    hint = _on_a_flat_batch(_search.estimate, rtol, plant)
     near = _axes.pole_axes(lax.stop_gradient(plant), hint)
     optimum = _optimum(rtol, _axes.turn(plant, near), hint)
     solution = _axes.turn_back(_axes.turn_back(optimum.solution, near), far)

@@ -1,4 +1,4 @@
-"""Bracket the best level of a batch of plants in balanced units. Nothing is differentiated."""
+"""Bracket the best level of a flat batch of plants in balanced units. It has no derivative."""
 
 import functools
 from collections.abc import Callable
@@ -92,7 +92,7 @@ def _bisect(
         check = jnp.where(old.trial > first * spare, first, last)
         over = ~searching | (closed & ~unsure) | (high <= smallest) | (low >= largest)
         keep = attained | (searching & jnp.isinf(high))
-        return count + 1, _Bracket(
+        new = _Bracket(
             low=low,
             high=high,
             refuted=refuted,
@@ -104,14 +104,15 @@ def _bisect(
                 old.solution,
             ),
         )
+        return count + 1, vary_together(new)
 
     zero = jnp.zeros_like(guess)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, guess))
+    blank = jax.tree.map(lambda X: jnp.zeros(X.shape, X.dtype), jax.eval_shape(attempt, guess))
     start = _Bracket(zero, zero + jnp.inf, zero, guess, zero + stride, blank)
     return lax.while_loop(
         lambda state: (state[0] < _TRIALS) & jnp.any(~jnp.isnan(state[1].trial)),
         step,
-        (jnp.int32(0), vary_together(start)),
+        (jnp.int32(0), vary_together(start, guess)),
     )[1]
 
 
@@ -130,7 +131,7 @@ def estimate(plant: Plant, rtol: float) -> Array:
     This search certifies nothing. It costs a fraction, and usually leaves two levels to confirm.
     """
     rtol = _narrowed(rtol, plant.A.dtype)
-    start = jnp.ones_like(plant.A[..., 0, 0])
+    start = jnp.ones_like(plant.A[:, 0, 0])
     high = _bisect(functools.partial(_guess, plant), start, _FIRST_STRIDE, rtol / 2, 1).high
     return jnp.where(jnp.isfinite(high), high * (1 + rtol / 4), jnp.nan)
 
@@ -144,7 +145,7 @@ def search(plant: Plant, hint: Array | None, rtol: float) -> tuple[Array, Array,
     eps = float(jnp.finfo(dtype).eps)
     headroom, rtol = 1 + _HEADROOM_SHARE * rtol, _narrowed(rtol, dtype)
     slack = _slack(rtol, dtype)
-    guess, stride = jnp.ones_like(plant.A[..., 0, 0]), _FIRST_STRIDE
+    guess, stride = jnp.ones_like(plant.A[:, 0, 0]), _FIRST_STRIDE
     doubtful, method = _ROUNDING, method_for(dtype)
     if hint is not None:
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)

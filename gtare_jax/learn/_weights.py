@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._game.arrays import as_operand, require, warn_if_asymmetric
 from .._game.blocks import Block, conform
+from .._linalg.elimination import cholesky
 from .._linalg.products import matmul
 from .._runtime.exporting import exportable
 
@@ -46,6 +47,13 @@ def _margin(like: Array) -> Array:
     return 1 + 8 * like.shape[-1] * float(jnp.finfo(like.dtype).eps) * _eye(like)
 
 
+def _factor(M: Array) -> Array:
+    """The Cholesky factor of M less its margin, or of M itself if that is not definite."""
+    less = M / _margin(M)
+    spare = jnp.isfinite(cholesky(lax.stop_gradient(less)))
+    return cholesky(jnp.where(spare.all((-2, -1), keepdims=True), less, M))
+
+
 @exportable
 class PositiveDefinite(eqx.Module):
     """An m x m matrix F F' > 0, with F = diag(exp(log_scale)) (I + the strict part of lower).
@@ -58,10 +66,7 @@ class PositiveDefinite(eqx.Module):
     lower: Float[Array, "*batch m m"]
 
     def __init__(self, matrix: Any) -> None:
-        M = _square(matrix)
-        # The margin is taken off here and put back in the value, unless M is definite by less.
-        spare = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(M) / _margin(M)))
-        F = jnp.linalg.cholesky(jnp.where(spare.all((-2, -1), keepdims=True), M / _margin(M), M))
+        F = _factor(_square(matrix))
         _check(jnp.isfinite(F).all(), "is not positive definite")
         scale = jnp.diagonal(F, axis1=-2, axis2=-1)
         self.log_scale = jnp.log(scale)
@@ -83,7 +88,7 @@ class NegativeDefinite(eqx.Module):
 
     def __init__(self, matrix: Any) -> None:
         M = -_square(matrix)
-        _check(jnp.isfinite(jnp.linalg.cholesky(M)).all(), "is not negative definite")
+        _check(jnp.isfinite(cholesky(M)).all(), "is not negative definite")
         self.negated = PositiveDefinite(M)
 
     def __call__(self) -> Float[Array, "*batch m m"]:

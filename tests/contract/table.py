@@ -1,0 +1,224 @@
+"""Every public function that returns arrays, with a batch of problems for it.
+
+A function takes named arrays and returns named arrays. A name tells how its array changes with
+the units. Blocks named in `SHARED` have no batch axis.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gtare_jax as gt
+from gtare_jax import hinf, learn
+
+from .. import oracles
+
+COUNT, N, M1, M2 = 8, 4, 1, 2
+# The member that `Entry.spoil` makes fail.
+FAILED = 5
+SHARED = ("R22", "r", "Dzu", "x0", "ts", "e", "M")
+
+
+class Entry(NamedTuple):
+    call: Callable  # (arrays, throw=...) -> arrays
+    inputs: str
+    # A block of the failed member, and the factor that it is multiplied by.
+    spoil: tuple[str, float]
+    # Words of the message, if the function can raise.
+    cause: str | None = None
+    # The share of the working digits that its values have.
+    digits: float = 0.7
+
+
+def _game(x):
+    return gt.Game(**{name: x[name] for name in GAME.split()})
+
+
+def _plant(x):
+    return hinf.Plant(**{name: x[name] for name in PLANT.split()})
+
+
+def _solution(solution):
+    return {"P": solution.P, "K1": solution.K1, "K2": solution.K2, "success": solution.success}
+
+
+def _are(x, throw):
+    S2, R22 = x["S2"], x["r"]
+    P = gt.solve_continuous_are(x["A"], x["B2"], x["Q+"], R22, x["e"], S2.mT, throw=throw)
+    return {"P": P}
+
+
+def _simulate(x):
+    paths = gt.simulate(_game(x), x["K1"], x["K2"], x["x0"], x["ts"], jax.random.key(0), paths=3)
+    return {"x": paths.x, "u2": paths.u2, "cost": paths.cost}
+
+
+def _moments(x):
+    return {"xx": gt.second_moment(_game(x), x["K1"], x["K2"], x["x0"], x["ts"])}
+
+
+def _plants_game(x):
+    game = _plant(x).game(x["gamma"])
+    return {"Q": game.Q, "S2": game.S2, "R11": game.R11}
+
+
+def _optimum(x, throw):
+    optimum = hinf.optimal_gamma(_plant(x), rtol=1e-9, throw=throw)
+    return {"gamma": optimum.gamma, "success": optimum.success}
+
+
+def _weight(kind, sign=1):
+    def call(x):
+        start = x["Q+"] * jnp.eye(N, dtype=x["Q+"].dtype)[(None,) * (x["Q+"].ndim - 2)]
+        return {
+            "Q": jax.jit(lambda M: kind(M)())(sign * (start if kind is learn.Diagonal else x["Q+"]))
+        }
+
+    return Entry(call, "Q+", ("Q+", np.nan))
+
+
+GAME = "A B1 B2 C D1 D2 Q R11 R12 R22 S1 S2"
+PLANT = "A Bw Bu Cz Dzw Dzu"
+LOOP = f"{GAME} K1 K2"
+NO_GAIN = ("K2", np.nan)
+
+TABLE = {
+    "solve": Entry(
+        lambda x, throw: _solution(gt.solve(_game(x), throw=throw)),
+        GAME,
+        ("B1", 3000),
+        "player 1 is too strong|R11",
+    ),
+    "solve_continuous_are": Entry(_are, "A B2 Q+ r e S2", ("A", np.nan), "not finite"),
+    "residual": Entry(
+        lambda x: {"Q": gt.residual(_game(x), 2 * x["P"])}, f"{GAME} P", ("P", np.nan)
+    ),
+    "cost": Entry(lambda x: {"P": gt.cost(_game(x), x["K1"], x["K2"] * 0.9)}, LOOP, NO_GAIN),
+    "is_mean_square_stable": Entry(
+        lambda x: {"success": gt.is_mean_square_stable(_game(x), x["K1"], x["K2"])}, LOOP, NO_GAIN
+    ),
+    "solve_lyapunov": Entry(
+        lambda x: {"P": gt.solve_lyapunov(x["A-"], x["M"], x["C"])}, "A- M C", ("A-", -1)
+    ),
+    "simulate": Entry(_simulate, f"{LOOP} x0 ts", NO_GAIN, digits=0.6),
+    "second_moment": Entry(_moments, f"{LOOP} x0 ts", NO_GAIN),
+    "hinf.Plant.game": Entry(_plants_game, f"{PLANT} gamma", ("Cz", np.nan)),
+    "hinf.solve": Entry(
+        lambda x, throw: _solution(hinf.solve(_plant(x), x["gamma"], throw)),
+        f"{PLANT} gamma",
+        ("gamma", 1e-6),
+        "gamma is too small",
+    ),
+    "hinf.optimal_gamma": Entry(_optimum, PLANT, ("Cz", np.nan), "not finite", digits=0.4),
+    "hinf.norm": Entry(
+        lambda x, throw: {"gamma": hinf.norm(_plant(x), x["Ku"], throw=throw)},
+        f"{PLANT} Ku",
+        ("Ku", np.nan),
+        "not finite",
+        digits=0.4,
+    ),
+    "learn.PositiveDefinite": _weight(learn.PositiveDefinite),
+    "learn.NegativeDefinite": _weight(learn.NegativeDefinite, -1),
+    "learn.Diagonal": _weight(learn.Diagonal),
+}
+
+# The other public names, and why the contract is not theirs.
+EXEMPT = {
+    "hold or describe data": "Game Solution SolveError Status NestedHistory Paths hinf.Plant "
+    "hinf.Optimum learn.Tuning hinf.Plant.from_statespace examples.paper "
+    "examples.paper_printed_solution",
+    "are options": "Auto Nested Newton has_native_engine",
+    "run on the host": "load load_solution save nested_history learn.tune plot.m_eigenvalues "
+    "plot.trajectories plot.tuning_history plot.z_eigenvalues",
+}
+
+
+@functools.cache
+def _arrays():
+    blocks, P, K = oracles.plant_batch(0, COUNT, N, M1, M2, 1, radius=0.3)
+    rng = np.random.default_rng(1)
+    x = blocks | {"P": P, "K1": K[:, :M1], "K2": K[:, M1:]}
+    # The games share R22. With that the planted gains still stabilize, and a weak player 1 loses.
+    x |= {"R22": 2 * np.eye(M2), "R11": 100 * x["R11"], "Q": x["Q"] + 100 * np.eye(N)}
+    root = rng.standard_normal((COUNT, N, N))
+    x |= {
+        "Q+": root @ root.mT + 20 * np.eye(N),
+        "r": np.diag([2.0, 3]),
+        "e": np.eye(N) + 0.1 * rng.standard_normal((N, N)),
+        "A-": 0.3 * root - 3 * np.eye(N),
+        "M": rng.standard_normal((N, N)),
+        "x0": rng.standard_normal(N),
+        "ts": np.array([0, 0.1, 0.3]),
+        "Bw": rng.standard_normal((COUNT, N, M1)),
+        "Bu": rng.standard_normal((COUNT, N, M2)),
+        "Cz": rng.standard_normal((COUNT, N + M2, N)),
+        "Dzw": 0.1 * rng.standard_normal((COUNT, N + M2, M1)),
+        "Dzu": rng.standard_normal((N + M2, M2)),
+        "gamma": np.full(COUNT, 100.0),
+    }
+    lqr = [
+        {"A": A, "B2": B, "Q": np.eye(N), "R22": np.eye(M2)}
+        for A, B in zip(x["A"], x["Bu"], strict=True)
+    ]
+    return x | {"Ku": -x["Bu"].mT @ np.stack([oracles.scipy_solution(game) for game in lqr])}
+
+
+def inputs_of(entry, dtype, failing=False):
+    x = {name: _arrays()[name].astype(dtype) for name in entry.inputs.split()}
+    if failing:
+        name, factor = entry.spoil
+        x[name][FAILED] *= factor
+    return x
+
+
+def function_of(entry, throw=False):
+    return functools.partial(entry.call, throw=throw) if entry.cause else entry.call
+
+
+def batch_axes(x):
+    return {name: None if name in SHARED else 0 for name in x}
+
+
+def floats(arrays):
+    return {name: X for name, X in arrays.items() if X.dtype != bool}
+
+
+def unit_factors(decades):
+    """For each name, the factors by which random units multiply its entries."""
+    rng = np.random.default_rng(2)
+    x, u1, u2, cost, time = (
+        10 ** rng.uniform(-decades, decades, (k, 1)) for k in (N, M1, M2, 1, 1)
+    )
+    z, root = np.sqrt(cost * time), np.sqrt(time)
+    factors = {
+        "A A-": time / x * x.T,
+        "B1 Bw": time / x * u1.T,
+        "B2 Bu": time / x * u2.T,
+        "C": root / x * x.T,
+        "D1": root / x * u1.T,
+        "D2": root / x * u2.T,
+        "Q Q+ M": z**2 * x * x.T,
+        "R11": z**2 * u1 * u1.T,
+        "R12": z**2 * u1 * u2.T,
+        "R22 r": z**2 * u2 * u2.T,
+        "S1": z**2 * u1 * x.T,
+        "S2": z**2 * u2 * x.T,
+        "e": x.T / x,
+        "P": cost * x * x.T,
+        "K1": x.T / u1,
+        "K2 Ku": x.T / u2,
+        "Cz": z * x.T,
+        "Dzw": z * u1.T,
+        "Dzu": z * u2.T,
+        "gamma": (z * u1).item(),
+        "x x0": 1 / x[:, 0],
+        "u2": 1 / u2[:, 0],
+        "xx": 1 / x / x.T,
+        "ts": 1 / time.item(),
+        "cost": cost.item(),
+    }
+    return {name: factor for names, factor in factors.items() for name in names.split()}
