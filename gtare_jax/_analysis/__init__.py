@@ -4,7 +4,8 @@ from .defect import residual
 from .gains import cost, is_mean_square_stable
 from .history import NestedHistory, nested_history
 from .lyapunov import solve_lyapunov
-from .simulation import Paths, second_moment, simulate
+from .moments import second_moment
+from .simulation import Paths, simulate
 
 __all__ = [
     "NestedHistory",

@@ -21,10 +21,12 @@ Tree = TypeVar("Tree")
 
 
 def _poison(
-    value: Tree, failed: Array, inputs: Mapping[str, Array], blocks: Mapping[str, Block]
+    value: Tree, failed: Array, inputs: Mapping[str, Array], blocks: Mapping[str, Block] | None
 ) -> Tree:
     """`value`, in which a failed game's numbers are NaN, as are their derivatives in its inputs."""
-    sums = (X.sum(tuple(range(-blocks[name].rank, 0))) for name, X in inputs.items())
+    sums = (
+        X.sum(tuple(range(-(blocks[name].rank if blocks else 2), 0))) for name, X in inputs.items()
+    )
     total = sum(lax.broadcast_to_rank(X, failed.ndim) for X in sums)
     poison = total * jnp.where(failed, jnp.nan, 0)
 
@@ -41,11 +43,12 @@ def raise_on_failure(
     outcome: Solution | Array,
     wording: Callable[[Status], str],
     inputs: Mapping[str, Array],
-    blocks: Mapping[str, Block],
+    blocks: Mapping[str, Block] | None = None,
 ) -> Tree:
     """`value`, once every game is known to be solved.
 
-    `outcome` is the solution, or only its statuses. `blocks` gives the shapes of `inputs`.
+    `outcome` is the solution, or only its statuses. `inputs` are matrices, unless `blocks`
+    gives their shapes.
     """
     solution, status = (
         (outcome, outcome.status) if isinstance(outcome, Solution) else (None, outcome)

@@ -166,4 +166,4 @@ def solve_continuous_are(
     def wording(status: Status) -> str:
         return explain(status, solution.P.dtype, _WORDING.get(status))
 
-    return raise_on_failure(solution.P, solution, wording, arrays, _BLOCKS)
+    return raise_on_failure(solution.P, solution, wording, arrays)

@@ -1,6 +1,5 @@
 import diffrax
 import jax
-import jax.test_util
 import numpy as np
 import pytest
 import scipy.linalg
@@ -87,22 +86,47 @@ def test_a_coarse_grid_in_a_stiff_loop(c):
         assert_mean_is(paths.cost, x0 @ solution.P @ x0)
 
 
-def test_too_many_substeps_give_nan():
-    paths = gt.simulate(gt.Game(A=-1e5, Q=1, C=300), None, None, 1, [0, 1e-5, 10], KEY)
-    assert np.isnan(paths.x[0, :, 0]).tolist() == [False, False, True]
+def stiff_loops(count):
+    """Rates from 0.1 to 1e5, a few of them oscillating, under noise that joins any two states."""
+    rng = np.random.default_rng(0)
+    rates = 10 ** np.column_stack([rng.uniform(-1, 0, count), rng.uniform(-1, 5, (count, 2))])
+    A = -rates[:, None] * np.eye(3) + np.tril(rng.standard_normal((count, 3, 3)), -1)
+    A[::3, 1:, 1:] = [[-0.5, 16 * np.pi], [-16 * np.pi, -0.5]]
+    C = 0.2 * rng.standard_normal((count, 1, 3, 3))
+    # Noise gives the last state a variance of order 1, however fast it decays.
+    C[1::3] = 0
+    C[1::3, 0, 2, 0] = np.sqrt(rates[1::3, 2])
+    return A, C
 
 
-def test_batches_and_derivatives():
-    @jax.jit
-    def results(k, c):
-        game = gt.Game(A=np.array([0.0, 1])[:, None, None], B2=1, Q=1, R22=1, C=c)
-        paths = gt.simulate(game, None, k, 1, [0, 0.3, 1], KEY, paths=5)
-        return paths.cost, paths.x, gt.second_moment(game, None, k, 1, [0, 0.3, 1])
+def test_stiff_loops_on_a_coarse_grid():
+    A, C = stiff_loops(24)
+    game, x0, ts = gt.Game(A=A, C=C, Q=np.eye(3)), np.array([1.0, 0, 0]), [0, 1, 1.5]
+    paths = gt.simulate(game, None, None, x0, ts, KEY, paths=1500, throw=True)
+    for i, x in enumerate(paths.x):
+        flow = oracles.kronecker(A[i], C[i]).T
+        expected = [
+            np.diag((scipy.linalg.expm(flow * t) @ np.outer(x0, x0).ravel()).reshape(3, 3))
+            for t in ts
+        ]
+        assert_mean_is(x[:, 1:] ** 2, np.array(expected[1:]), errors=4.5)
 
-    cost, x, X = results(-2.1, 0.5)
-    assert (cost.shape, x.shape) == ((2, 5), (2, 5, 3, 1))
-    np.testing.assert_allclose(X[:, 2, 0, 0], np.exp([-3.95, -1.95]), rtol=1e-12)
-    jax.test_util.check_grads(results, (-2.1, 0.5), order=1, modes=["rev"], eps=1e-6)
+
+def test_late_times_in_float32():
+    game, ts = gt.Game(A=np.float32(-100), Q=1), 86400 + 0.003 * np.arange(3)
+    with jax.enable_x64(False):
+        x = gt.simulate(game, None, None, 1, ts, KEY).x
+    np.testing.assert_allclose(x[0, :, 0], np.exp([0, -0.3, -0.6]), rtol=1e-6)
+
+
+def test_too_many_substeps_give_nan_and_the_reason():
+    arguments = gt.Game(A=-1, Q=1, C=1), None, None, 1.0, [0, 1, 1e5], KEY
+    with pytest.warns(UserWarning, match="add times to ts"):
+        assert np.isnan(gt.simulate(*arguments).x[0, :, 0]).tolist() == [False, False, True]
+    with pytest.raises(gt.SolveError, match="add times to ts"):
+        gt.simulate(*arguments, throw=True)
+    with jax.disable_jit():
+        assert np.isfinite(gt.simulate(*arguments[:4], [0, 1, 2], KEY).x).all()
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import gtare_jax as gt
+from benchmarks.workload import draw
 from gtare_jax import hinf, learn
 
 from .. import oracles
 
-COUNT, N, M1, M2 = 8, 4, 1, 2
+COUNT, N, M1, M2 = 8, 4, 2, 2
+CROSS_WEIGHTS = {"S1": N, "S2": N, "R12": M2}
 # The member that `Entry.spoil` makes fail.
 FAILED = 5
 SHARED = ("R22", "r", "Dzu", "x0", "ts", "e", "M")
@@ -52,13 +54,15 @@ def _are(x, throw):
     return {"P": P}
 
 
-def _simulate(x):
-    paths = gt.simulate(_game(x), x["K1"], x["K2"], x["x0"], x["ts"], jax.random.key(0), paths=3)
+def _simulate(x, throw):
+    paths = gt.simulate(
+        _game(x), x["K1"], x["K2"], x["x0"], x["ts"], jax.random.key(0), 3, throw=throw
+    )
     return {"x": paths.x, "u2": paths.u2, "cost": paths.cost}
 
 
-def _moments(x):
-    return {"xx": gt.second_moment(_game(x), x["K1"], x["K2"], x["x0"], x["ts"])}
+def _moments(x, throw):
+    return {"xx": gt.second_moment(_game(x), x["K1"], x["K2"], x["x0"], x["ts"], throw=throw)}
 
 
 def _plants_game(x):
@@ -104,8 +108,8 @@ TABLE = {
     "solve_lyapunov": Entry(
         lambda x: {"P": gt.solve_lyapunov(x["A-"], x["M"], x["C"])}, "A- M C", ("A-", -1)
     ),
-    "simulate": Entry(_simulate, f"{LOOP} x0 ts", NO_GAIN, digits=0.6),
-    "second_moment": Entry(_moments, f"{LOOP} x0 ts", NO_GAIN),
+    "simulate": Entry(_simulate, f"{LOOP} x0 ts", NO_GAIN, "not finite", digits=0.6),
+    "second_moment": Entry(_moments, f"{LOOP} x0 ts", NO_GAIN, "not finite"),
     "hinf.Plant.game": Entry(_plants_game, f"{PLANT} gamma", ("Cz", np.nan)),
     "hinf.solve": Entry(
         lambda x, throw: _solution(hinf.solve(_plant(x), x["gamma"], throw)),
@@ -139,11 +143,11 @@ EXEMPT = {
 
 @functools.cache
 def _arrays():
-    blocks, P, K = oracles.plant_batch(0, COUNT, N, M1, M2, 1, radius=0.3)
-    rng = np.random.default_rng(1)
-    x = blocks | {"P": P, "K1": K[:, :M1], "K2": K[:, M1:]}
-    # The games share R22. With that the planted gains still stabilize, and a weak player 1 loses.
-    x |= {"R22": 2 * np.eye(M2), "R11": 100 * x["R11"], "Q": x["Q"] + 100 * np.eye(N)}
+    rng, x = np.random.default_rng(1), draw(N, 1, COUNT)
+    calm = ({k: x[k][i] for k in ("A", "B1", "B2", "Q", "R11", "R22")} for i in range(COUNT))
+    P = np.stack([oracles.scipy_solution(game) for game in calm])
+    x |= {"P": P, "K1": 0.1 * x["B1"].mT @ P, "K2": -x["B2"].mT @ P, "R22": x["R22"][0]}
+    x |= {name: 0.05 * rng.standard_normal((COUNT, 2, k)) for name, k in CROSS_WEIGHTS.items()}
     root = rng.standard_normal((COUNT, N, N))
     x |= {
         "Q+": root @ root.mT + 20 * np.eye(N),
@@ -190,9 +194,9 @@ def floats(arrays):
 def unit_factors(decades):
     """For each name, the factors by which random units multiply its entries."""
     rng = np.random.default_rng(2)
-    x, u1, u2, cost, time = (
-        10 ** rng.uniform(-decades, decades, (k, 1)) for k in (N, M1, M2, 1, 1)
-    )
+    x, u1, u2, cost, time = (10 ** rng.uniform(-decades, decades, (k, 1)) for k in (N, 1, M2, 1, 1))
+    # The norm adds up the disturbances, so they share a unit.
+    u1 = np.repeat(u1, M1, 0)
     z, root = np.sqrt(cost * time), np.sqrt(time)
     factors = {
         "A A-": time / x * x.T,
@@ -214,7 +218,7 @@ def unit_factors(decades):
         "Cz": z * x.T,
         "Dzw": z * u1.T,
         "Dzu": z * u2.T,
-        "gamma": (z * u1).item(),
+        "gamma": (z * u1)[0, 0],
         "x x0": 1 / x[:, 0],
         "u2": 1 / u2[:, 0],
         "xx": 1 / x / x.T,

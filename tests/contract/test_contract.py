@@ -152,7 +152,8 @@ def test_the_check_is_kept_under_vmap_and_absent_without_throw(name):
     assert "callback" not in jax.jit(function_of(TABLE[name])).lower(x).as_text()
 
 
-@pytest.mark.parametrize("name", TABLE)
+# JAX cannot lower a float64 random number there.
+@pytest.mark.parametrize("name", [name for name in TABLE if name != "simulate"])
 def test_float64_inside_a_float32_program(name):
     def wide(x):
         with jax.enable_x64(True):

@@ -1,0 +1,155 @@
+"""How finely to cut the intervals of a noisy simulation.
+
+A substep is half a step of the exact drift, a kick of noise, and the other half. A fast mode
+forgets all but the last kicks, so an interval is cut into segments that halve towards both its
+ends, each with equally many substeps. That number is raised until the scheme's own second
+moments, which need no sampling, stop changing. No choice depends on the units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._linalg.exponential import STIFFNESS_BITS, flows
+from .._linalg.floats import epsilon
+from .._linalg.loops import MOST_REPEATS
+from .._linalg.lyapunov import Lyapunov
+from .._linalg.products import matmul
+from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.sharding import vary_together
+from .closed_loop import Loop, known_times
+
+# At first a substep is at most this share of the noise's time constant.
+_NOISE_STEP = 0.05
+# An interval has segments if each of those substeps spans more time constants than this.
+_STIFF = 16
+# The shortest segment spans at most this many of the fastest time constants.
+_SHORTEST_SEGMENT = 4
+# The bias that is accepted in any second moment: the sampling error of half a million paths.
+_BIAS = 2e-3
+# A moment that is this many roundings of its recent peak has no digits to compare.
+_ROUNDINGS = 1000
+
+
+class Cut(NamedTuple):
+    """For each interval, how often its segments halve, and how many substeps each has."""
+
+    halvings: Array
+    each: Array
+
+    @property
+    def count(self) -> Array:
+        return self.each * jnp.where(self.halvings == 0, 1, 2 * self.halvings + 2)
+
+
+# For a substep's index: its length, and the flow and the cost matrix of half of it.
+Substep: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def substeps_of(loop: Loop, interval: Array, cut: Cut) -> Substep:
+    longest = interval / cut.each.astype(interval.dtype)
+    E, W = from_stacks(flows(to_stacks(loop.L.A), longest / 2, to_stacks(loop.M)))
+    assert W is not None
+
+    def substep(index: Array) -> tuple[Array, Array, Array]:
+        segment = index // cut.each
+        from_the_end = jnp.minimum(segment, 2 * cut.halvings + 1 - segment)
+        level = cut.halvings + 2 - jnp.maximum(from_the_end, 1)
+        level = jnp.where(cut.halvings == 0, 0, level)
+        return longest / (2**level).astype(longest.dtype), E[level], W[level]
+
+    return substep
+
+
+class _Moments(NamedTuple):
+    X: Array
+    peak: Array  # of the states' and controls' mean squares in this interval, had none cancelled
+    cost: Array  # in this interval
+    cost_size: Array  # the same, had nothing cancelled
+
+
+def _scheme_moments(loop: Loop, cut: Cut) -> tuple[Array, Array]:
+    """The scheme's mean squares and cost for each interval, and the change that each may have."""
+    n, dtype = len(loop.M), loop.M.dtype
+    tiny = float(jnp.finfo(dtype).tiny) ** 0.75
+    noise = to_stacks(Lyapunov(jnp.zeros_like(loop.L.A), loop.L.C)).adjoint()
+    outputs = jnp.concatenate([jnp.eye(n, dtype=dtype), loop.K])
+
+    def squares(rows: Array, X: Array) -> Array:
+        return jnp.sum(matmul(rows, X) * rows, -1)
+
+    def drift(now: _Moments, E: Array, W: Array) -> _Moments:
+        peak = jnp.maximum(now.peak, squares(matmul(abs(outputs), abs(E)), abs(now.X)))
+        cost, size = now.cost + jnp.sum(W * now.X), now.cost_size + jnp.sum(abs(W * now.X))
+        return _Moments(matmul(matmul(E, now.X), E.T), peak, cost, size)
+
+    def interval(X: Array, inputs: tuple[Array, Cut]) -> tuple[Array, tuple[Array, Array]]:
+        substep = substeps_of(loop, *inputs)
+
+        def step(index: Array, now: _Moments) -> _Moments:
+            h, E, W = substep(index)
+            now = drift(now, E, W)
+            X = to_stacks(now.X)
+            return drift(now._replace(X=from_stacks(X + h * noise(X + h / 2 * noise(X)))), E, W)
+
+        zero = jnp.zeros((), dtype)
+        start = vary_together(_Moments(X, jnp.zeros(len(outputs), dtype), zero, zero))
+        end = lax.fori_loop(jnp.int32(0), inputs[1].count, step, start)
+        values = jnp.append(squares(outputs, end.X), end.cost)
+        floor = _ROUNDINGS * epsilon(X) * end.peak + tiny
+        # In a loop that fades as a whole the bias adds up, and is allowed once for each factor e.
+        faded = -jnp.log(jnp.max(abs(values[:n]) / (end.peak[:n] + tiny)) + tiny)
+        allowed = _BIAS * jnp.maximum(faded, 1) * abs(values[:-1]) + floor
+        return end.X, (values, jnp.append(allowed, _BIAS * end.cost_size))
+
+    return lax.scan(interval, loop.x0 * loop.x0.T, (loop.intervals, cut))[1]
+
+
+class _Refinement(NamedTuple):
+    factor: Array  # of the cut that `moments` belong to
+    moments: Array
+    settled: Array  # for each interval, whether the cut before this one was fine enough
+
+
+def plan(loop: Loop) -> tuple[Cut, Array]:
+    """The cut of one noisy loop's intervals, and up to which of them it is fine enough."""
+    assert loop.L.C is not None
+    n, h = len(loop.M), loop.intervals
+    # The trace bounds the rates of decay, and the other sum the rates at which noise feeds itself.
+    time_constants = h * jnp.sum(abs(jnp.diagonal(loop.L.A)))
+    intensity = jnp.sum(loop.L.C.reshape(n, -1, n) ** 2, 1)
+    needed = h * jnp.sqrt(jnp.sum(intensity * intensity.T)) / _NOISE_STEP
+    halvings = jnp.ceil(jnp.log2(time_constants / _SHORTEST_SEGMENT)).clip(0, STIFFNESS_BITS - 2)
+    halvings = jnp.where(time_constants > _STIFF * jnp.maximum(needed, 1), halvings, 0)
+    # The middle segments are a quarter of the interval.
+    needed = jnp.maximum(jnp.ceil(jnp.where(halvings == 0, needed, needed / 4)), 1)
+    first = Cut(halvings.astype(jnp.int32), jnp.minimum(needed, MOST_REPEATS + 1).astype(jnp.int32))
+
+    def so_far(flags: Array) -> Array:
+        return known_times(flags)[1:]
+
+    def possible(factor: Array) -> Array:
+        return so_far((first.count <= MOST_REPEATS // factor) & (h >= 0))
+
+    def cut_by(factor: Array, wanted: Array) -> Cut:
+        return Cut(jnp.where(wanted, first.halvings, 0), jnp.where(wanted, first.each * factor, 1))
+
+    def refine(last: _Refinement) -> _Refinement:
+        # Not twice as many, which an oscillation that the last cut aliased would fool again.
+        factor = 2 * last.factor + 1
+        moments, allowed = _scheme_moments(loop, cut_by(factor, possible(last.factor.clip(1))))
+        settled = ~jnp.any(abs(moments - last.moments) > allowed, -1) & (last.factor > 0)
+        return _Refinement(factor, moments, settled)
+
+    def unfinished(now: _Refinement) -> Array:
+        return (now.factor <= 1) | jnp.any(~now.settled & possible(now.factor))
+
+    blank = jnp.zeros((len(h), n + len(loop.K) + 1), h.dtype)
+    start = vary_together(_Refinement(jnp.int32(0), blank, jnp.zeros(len(h), bool)), h)
+    # No cut is possible once the factor passes `MOST_REPEATS`, which bounds the loop.
+    end = lax.while_loop(unfinished, refine, start)
+    resolved = so_far(end.settled) & possible(end.factor // 2)
+    return cut_by(end.factor // 2, resolved), resolved
