@@ -133,6 +133,25 @@ def scalar_root(a, b1, b2, q, r11, r22, c=0.0):
     return float((drift + root) / authority if drift > 0 else q / (root - drift))
 
 
+def is_attainable(plant, gamma):
+    """Whether a noise-free plant's game has a stabilizing solution P >= 0, by a Schur form."""
+    B, D = np.hstack([plant["Bw"], plant["Bu"]]), np.hstack([plant["Dzw"], plant["Dzu"]])
+    n, mw = plant["Bw"].shape
+    R, S = D.T @ D - gamma**2 * np.diag(np.arange(B.shape[1]) < mw), D.T @ plant["Cz"]
+    if np.linalg.norm(plant["Dzw"], 2) >= gamma:
+        return False
+    A, Q = (
+        plant["A"] - B @ np.linalg.solve(R, S),
+        plant["Cz"].T @ plant["Cz"] - S.T @ np.linalg.solve(R, S),
+    )
+    H = np.block([[A, -B @ np.linalg.solve(R, B.T)], [-Q, -A.T]])
+    if np.abs(np.linalg.eigvals(H).real).min() < 1e-9:
+        return False
+    U = scipy.linalg.schur(H, sort="lhp")[1]
+    values = np.linalg.eigvals(U[n:, :n] @ np.linalg.inv(U[:n, :n])).real
+    return values.min() > -1e-9 * np.abs(values).max()
+
+
 def closed_loop_norm(plant, K):
     """python-control's H-infinity norm of a noise-free plant under u = Kx."""
     import control  # here, so that the benchmarks can use this file without it

@@ -28,7 +28,7 @@ def _needs_series(L: Lyapunov) -> bool:
 
 
 def _balanced_size(L: Lyapunov) -> Number:
-    return L.scaled(balance_system(L, jnp.zeros_like(L.A)).state).size()
+    return L.scaled(balance_system(L).state).size()
 
 
 def _moments(loop: Loop, counts: Array) -> Array:

@@ -17,17 +17,20 @@ from .._linalg.axes import Basis, normalizing
 from .._linalg.floats import epsilon
 from .._linalg.loops import choose, iterate
 from .._linalg.lyapunov import Lyapunov, proves_stability
-from .._linalg.norms import every, largest_entry, norm
-from .._linalg.stacks import Flag, Matrix, Number, identity, symmetric
+from .._linalg.norms import diagonal, every, largest_entry, norm, total
+from .._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric
 from .._native import operations
 from .._runtime.batching import count_of, layout_for, map_chunks, over_problems, revisit
 
 # A witness needs one digit.
 _ROUGH = 0.05
-# In this many steps the added damping falls from the system's own rate to rounding.
-_STEPS = 8
+# A step multiplies the added damping by a factor. After a success that factor is raised to this
+# power, and after a failure its root is taken. Past the last value the system counts as unstable.
+_FIRST_FACTOR, _BOLDER, _LAST_FACTOR = 1 / 16, 1.5, 0.75
+# Enough to halve the damping once for every bit of a float64.
+_STEPS = 60
 # The right-hand side of each step is the last one's, with this condition number at most.
-_SPREAD = 100
+_SPREAD = 30
 
 
 class Stability(NamedTuple):
@@ -38,38 +41,45 @@ class Stability(NamedTuple):
     rate: Array
 
 
-def balance_system(L: Lyapunov, M: Matrix) -> Scaling:
-    """The balanced units of a system that has no inputs, and the cost M."""
-    no_inputs = L.A[..., :0, :]
-    return balance(Equation(L.A, no_inputs, M, no_inputs[..., :0, :, :], None, L.C, None, 0))
+def balance_system(L: Lyapunov, M: Matrix | None = None) -> Scaling:
+    """The balanced units of a system that has no inputs, and the cost M or none."""
+    no_inputs, Q = L.A[..., :0, :], jnp.zeros_like(L.A) if M is None else M
+    eq = Equation(L.A, no_inputs, Q, no_inputs[..., :0, :, :], None, L.C, None, 0)
+    return balance(eq, damped=M is None)
 
 
 class _Descent(NamedTuple):
     basis: Basis
-    damping: Number
+    damping: Number  # the least with which the system was shown to be stable
+    factor: Number
     stable: Flag
-    lost: Flag
 
 
-def _descend(L: Lyapunov, active: Flag) -> _Descent:
+def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
     """Take the added damping away until the witness needs none, or there is none."""
-    eye, decay = identity(L.A), epsilon(L.A) ** (1 / _STEPS)
+    eye, size = identity(L.A), L.size()
 
     def step(last: _Descent) -> _Descent:
         turned, M = L.in_basis(last.basis), last.basis.form(eye)
-        damped = Lyapunov(turned.A - last.damping * eye, turned.C)
+        damped = Lyapunov(turned.A - last.factor * last.damping * eye, turned.C)
         M = M / largest_entry(M) + eye / _SPREAD
         X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
         found, stable = proves_stability(damped, X), proves_stability(turned, X)
-        X = symmetric(last.basis.old_form(X))
-        X /= largest_entry(X)
+        X = symmetric(last.basis.old_form(X / largest_entry(X)))
         found &= every(jnp.isfinite(X))
-        basis = choose(found, normalizing(jnp.where(found, X, eye))[0], last.basis)
-        return _Descent(basis, last.damping * decay, stable, ~found)
+        # Next to the axis even a mildly oblique witness hides the verdict.
+        close = ~proved & (last.factor * last.damping < epsilon(X) ** 0.5 * size)
+        basis = normalizing(jnp.where(found, X / largest_entry(X), eye), insist=close)[0]
+        onward = _Descent(basis, last.factor * last.damping, last.factor**_BOLDER, stable)
+        return choose(found, onward, last._replace(factor=jnp.sqrt(last.factor), stable=stable))
 
-    no = jnp.zeros_like(active)
-    first = _Descent(Basis.of_units(jnp.ones_like(L.A[..., :1, :])), decay * norm(L.A), no, no)
-    return iterate(step, first, lambda now: active & ~now.stable & ~now.lost, _STEPS + 1)
+    def running(now: _Descent) -> Flag:
+        hopeful = (now.factor < _LAST_FACTOR) & (now.damping > epsilon(size) ** 2 * size)
+        return active & ~now.stable & hopeful
+
+    same = Basis.of_units(jnp.ones_like(L.A[..., :1, :]))
+    first = _Descent(same, size, fill(size, _FIRST_FACTOR), jnp.zeros_like(active))
+    return iterate(step, first, running, _STEPS)
 
 
 def _examine(L: Lyapunov) -> Stability:
@@ -77,7 +87,7 @@ def _examine(L: Lyapunov) -> Stability:
     count, n, dtype = count_of(L), L.A.shape[-1], L.A.dtype
 
     def in_units(L: Lyapunov) -> tuple[Lyapunov, Matrix, Number]:
-        state, _, rate = balance_system(L, jnp.zeros_like(L.A))
+        state, _, rate = balance_system(L)
         return L.scaled(state).slowed(rate), state, rate
 
     def judge(problem: tuple[Lyapunov, Matrix, Matrix]) -> tuple[Flag, Flag, Basis]:
@@ -85,13 +95,14 @@ def _examine(L: Lyapunov) -> Stability:
         stable, size = proves_stability(L, X), L.size()
         # A witness of this size means that a solve loses half its digits.
         easy = stable & (size * norm(X) < epsilon(X) ** -0.5)
-        return stable, jnp.isfinite(size) & ~easy, Basis.of_units(state)
+        possible = jnp.isfinite(size) & (total(diagonal(L.A)) < 0)
+        return stable, possible & ~easy, Basis.of_units(state)
 
     def again(
         chunk: tuple[tuple[Lyapunov, Matrix], tuple[Flag, Basis], Flag],
     ) -> tuple[Flag, Basis]:
         (L, state), last, active = chunk
-        end = _descend(L, active)
+        end = _descend(L, active, last[0])
         return choose(end.stable, (end.stable, end.basis.after_units(state)), last)
 
     layout = layout_for(count, n, quick=True)

@@ -21,6 +21,9 @@ _BALANCED = 4.0
 # A sweep takes a quarter off the exponent of an imbalance, so a well-connected game needs a
 # dozen. The rest are for long chains, along which a correction travels one state a sweep.
 _SWEEPS = 100
+# States that neither B nor Q anchors can drift for ever. Units stay within this share of the
+# type's exponents, so that their squares are finite.
+_RANGE = 0.4
 
 
 class Scaling(NamedTuple):
@@ -68,8 +71,12 @@ class _Flows(NamedTuple):
     weighted: Matrix
 
 
-def balance(eq: Equation) -> Scaling:
-    """Units in which R has a unit diagonal, the Hamiltonian is balanced, and rates are near 1."""
+def balance(eq: Equation, *, damped: bool = False) -> Scaling:
+    """Units in which R has a unit diagonal, the Hamiltonian is balanced, and rates are near 1.
+
+    With `damped`, a state's own rate counts on both its sides. A one-way link then shrinks until
+    it is no faster than the states that it joins, and a weak one is left alone.
+    """
     n = rows(eq.A)
     weight = jnp.abs(diagonal(eq.R))
     u = power_of_two(jax.lax.rsqrt(_or_one(jnp.where(weight > 0, weight, row_sums(abs(eq.R))))))
@@ -92,12 +99,16 @@ def balance(eq: Equation) -> Scaling:
     def imbalance(f: _Flows) -> tuple[Matrix, Matrix]:
         # A state with nothing on one side is balanced against its own rate instead.
         into, out_of = f.driven + f.controlled, f.driving + f.weighted
+        if damped:
+            return into + own, out_of + own
         return jnp.where(into > 0, into, own), jnp.where(out_of > 0, out_of, own)
 
     def sweep(f: _Flows) -> _Flows:
         into, out_of = imbalance(f)
         # All states move at once and weights go with the square, hence the fourth root.
-        return flows(f.state * _or_one(jnp.sqrt(jnp.sqrt(into) / jnp.sqrt(out_of))))
+        moved = f.state * _or_one(jnp.sqrt(jnp.sqrt(into) / jnp.sqrt(out_of)))
+        smallest = float(jnp.finfo(moved.dtype).tiny) ** _RANGE
+        return flows(jnp.clip(moved, smallest, 1 / smallest))
 
     def unbalanced(f: _Flows) -> Flag:
         into, out_of = imbalance(f)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .floats import epsilon, power_of_two
+from .floats import epsilon, unit_of
 from .lapack import eigenvectors
 from .loops import where_needed
 from .norms import diagonal, largest_entry
@@ -52,22 +52,24 @@ def principal_axes(M: Matrix, wanted: Flag) -> Matrix:
     )
 
 
-def normalizing(X: Matrix) -> tuple[Basis, Flag]:
+def normalizing(X: Matrix, insist: Flag | bool = False) -> tuple[Basis, Flag]:
     """A basis in which a finite symmetric X has a diagonal near 1, and whether X is oblique.
 
-    If it is, the basis makes it diagonal too. Other matrices are not worth the rounding.
+    If it is, or with `insist`, the basis makes it diagonal too. Otherwise that is not worth the
+    rounding, which would mix fast states into slow ones.
     """
     eps = epsilon(X)
 
     def units(sizes: Matrix, floor: float) -> Matrix:
-        sizes = jnp.maximum(jnp.abs(sizes), floor * largest_entry(sizes))
-        return jnp.where(sizes > 0, power_of_two(lax.rsqrt(sizes)), 1)
+        largest = largest_entry(sizes)
+        sizes = jnp.where(sizes == 0, largest, jnp.maximum(jnp.abs(sizes), floor * largest))
+        return unit_of(lax.rsqrt(sizes))
 
-    outer = units(diagonal(X), eps**3)
+    outer = units(diagonal(X), float(jnp.finfo(X.dtype).tiny) ** 0.9)
     X = outer * X * t(outer)
     U = eigenvectors(X)
     values = jnp.abs(diagonal(mul(t(U), X, U)))
-    oblique = jnp.min(values, -3, keepdims=True) < eps**0.25 * largest_entry(values)
+    oblique = insist | (jnp.min(values, -3, keepdims=True) < eps**0.25 * largest_entry(values))
     U, inner = jnp.where(oblique, U, identity(U)), jnp.where(oblique, units(values, eps), 1)
     return Basis(U * t(inner), t(U) / inner).after_units(outer), oblique
 

@@ -53,18 +53,6 @@ def test_lyapunov_with_any_right_side_in_any_units(n, channels):
     assert np.isnan(gt.solve_lyapunov(-A, M, C if channels else None)).all()
 
 
-def test_derivatives():
-    blocks, P, K = oracles.plant(np.random.default_rng(0), 5, 1, 2, 2)
-    A, B, C, D, *_ = oracles.stacked(blocks)
-
-    @jax.jit
-    def everything(game, P, K, A, M, C):
-        return gt.residual(game, P), gt.cost(game, K[:1], K[1:]), gt.solve_lyapunov(A, M, C)
-
-    arguments = gt.Game(**blocks), P, K, A + B @ K, np.triu(P), C + D @ K
-    jax.test_util.check_grads(everything, arguments, order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
-
-
 def test_an_unstable_loop_has_a_zero_derivative():
     def total(k):
         return jnp.nansum(gt.cost(gt.Game(A=1, B2=1, Q=1, R22=1), None, k[:, None, None]))

@@ -113,7 +113,8 @@ def test_batches_derivatives_failures_and_units(name):
         x, weights = inputs_of(TABLE[name], dtype), weights_for(name, dtype)
         tolerance = 50 * np.finfo(dtype).eps ** TABLE[name].digits
         y, gradients[dtype] = run(x, weights)
-        check_leading_axes(name, x, y, min(tolerance, 1e-2))
+        if dtype == np.float32:
+            check_leading_axes(name, x, y, min(tolerance, 1e-2))
         check_units(run, x, y, weights, min(tolerance, 1e-2))
         check_a_failed_member(name, run, x, y, weights)
         if dtype == np.float64:

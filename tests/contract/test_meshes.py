@@ -1,6 +1,8 @@
 """The promises on a mesh. They run here on one device, and again in a process that has four."""
 
+import os
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,11 +11,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from ..support import run_python
-from .table import FAILED, SHARED, TABLE, batch_axes, floats, function_of, inputs_of
-from .test_contract import assert_close
+from .table import SHARED, TABLE, batch_axes, floats, function_of, inputs_of
 
 SEVERAL = jax.device_count() > 1
-several = pytest.mark.skipif(not SEVERAL, reason="test_on_four_devices runs it")
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 WAYS = [
     (AUTO, "axes"),
@@ -25,6 +25,7 @@ WAYS = [
     (EXPLICIT, "shard_map"),
     (EXPLICIT, "partly manual"),
 ]
+WAYS_ON_ONE = [(EXPLICIT, "axes"), (EXPLICIT, "shard_map")]
 
 
 def spread(function, x, axis_type, how):
@@ -57,11 +58,8 @@ def with_gradient(function):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_every_way_traces(name):
-    # Each way runs in one precision on four devices, and on one device a half of them in the other.
-    for number, (axis_type, how) in enumerate(WAYS):
-        if not SEVERAL and how in ("vmap", "partly manual"):
-            continue
-        x = inputs_of(TABLE[name], np.float32 if (number + SEVERAL) % 2 else np.float64)
+    for number, (axis_type, how) in enumerate(WAYS if SEVERAL else WAYS_ON_ONE):
+        x = inputs_of(TABLE[name], np.float32 if number % 2 else np.float64)
         function, x, mesh = spread(function_of(TABLE[name], throw=True), x, axis_type, how)
         with jax.set_mesh(mesh if how == "set_mesh" else None):
             y, gradient = with_gradient(function).lower(x).out_info
@@ -70,24 +68,22 @@ def test_every_way_traces(name):
             assert all(Y.sharding.spec[0] == mesh.axis_names for Y in y.values()), how
 
 
-@several
+@pytest.mark.skipif(not SEVERAL, reason="test_on_four_devices runs it")
 @pytest.mark.parametrize("name", TABLE)
 def test_members_stay_on_their_devices(name):
     x = inputs_of(TABLE[name], np.float32, failing=True)
     function, sharded, _ = spread(function_of(TABLE[name]), x, AUTO, "axes")
     compiled = jax.jit(function).lower(sharded).compile()
     assert not re.findall("all-gather|all-to-all|all-reduce|collective-permute", compiled.as_text())
-    others = np.arange(len(x[TABLE[name].spoil[0]])) != FAILED
-    ours, theirs = (
-        {key: np.asarray(Y)[others] for key, Y in y.items()}
-        for y in (compiled(sharded), function_of(TABLE[name])(x))
-    )
-    assert_close(ours, theirs, 1e-3)
+    expected = np.load(Path(os.environ["ON_ONE_DEVICE"]) / f"{name}.npz")
+    for key, Y in compiled(sharded).items():
+        np.testing.assert_allclose(Y, expected[key], rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.slow
-def test_on_four_devices():
-    files = __file__, "tests/runtime/on_four_devices.py"
-    arguments = "-m", "pytest", "-q", "-m", "", "-k", "not test_on_four_devices", *files
-    result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4")
+def test_on_four_devices(tmp_path):
+    for name, entry in TABLE.items():
+        np.savez(tmp_path / f"{name}.npz", **function_of(entry)(inputs_of(entry, np.float32, True)))
+    arguments = "-m", "pytest", "-q", "-m", "", "-k", "not test_on_four_devices", __file__
+    result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4", ON_ONE_DEVICE=str(tmp_path))
     assert result.returncode == 0, result.stdout

@@ -1,10 +1,9 @@
-"""The best level, its gradient, and the norm of a loop."""
+"""The best level and its gradient."""
 
 import jax
 import numpy as np
 import pytest
 
-import gtare_jax as gt
 from gtare_jax import Status, hinf
 
 from .. import oracles
@@ -12,7 +11,7 @@ from ..support import one, statuses
 from .plants import random_plants, scalar_plant
 
 
-@pytest.mark.parametrize("c", [None, 0.6])
+@pytest.mark.parametrize("c", [None, pytest.param(0.6, marks=pytest.mark.slow)])
 def test_each_kind_of_limit_and_its_derivative(c):
     # With drift = a + c^2 / 2: a pole of P at bw / bu if the drift is positive, a branch point
     # at bw / sqrt(bu^2 + drift^2) if not, and d itself if the disturbance misses the state.
@@ -38,78 +37,103 @@ def test_each_kind_of_limit_and_its_derivative(c):
     np.testing.assert_allclose(slopes, expected, rtol=1e-4, atol=1e-4)
 
 
+def scalars(a, bw, bu=1, cz=(), dzu=()):
+    """Five plants with one state and two outputs."""
+    A, Bw, Bu = (np.broadcast_to(X, 5)[:, None, None] for X in (a, bw, bu))
+    Cz, Dzu = (np.broadcast_to(X, (5, 2))[..., None] for X in (cz, dzu))
+    return hinf.Plant(A=A, Bw=Bw, Bu=Bu, Cz=Cz, Dzu=Dzu)
+
+
 def test_a_best_level_of_zero():
     # The disturbance misses the plant, or the control cancels z exactly.
-    plants = hinf.Plant(A=-1, Bw=np.array([0, 1.0])[:, None, None], Bu=1, Cz=0.3, Dzu=0.7)
-    optimum = hinf.optimal_gamma(plants)
+    optimum = hinf.optimal_gamma(scalars(a=-1, bw=[0, 1, 2, 3, 4], cz=[[0.3, 0]], dzu=[[0.7, 0]]))
     assert (optimum.gamma < 1e-6).all()
     np.testing.assert_allclose(optimum.solution.K2[:, 0, 0], -3 / 7, rtol=1e-6)
 
 
-def test_random_plants_against_their_frequency_response_and_finite_differences():
-    blocks = random_plants(16)
-    rng = np.random.default_rng(1)
+@jax.jit
+def with_gradient(blocks):
+    def level(blocks):
+        optimum = hinf.optimal_gamma(hinf.Plant(**blocks), rtol=1e-10, throw=False)
+        return optimum.gamma.sum(), optimum
+
+    return jax.grad(level, has_aux=True)(blocks)
+
+
+def flat(blocks):
+    return np.concatenate([np.reshape(blocks[k], (len(blocks[k]), -1)) for k in sorted(blocks)], 1)
+
+
+@pytest.mark.slow
+def test_the_gradient_against_finite_differences():
+    blocks, rng = random_plants(300, 2), np.random.default_rng(1)
+    # Half are unstable plants with a plain cost, as in a textbook.
+    blocks["A"][:150] = 2 * rng.standard_normal((150, 2, 2))
+    blocks["Cz"][:150], blocks["Dzw"][:150], blocks["Dzu"][:150] = np.eye(3, 2), 0, [[0], [0], [1]]
+    blocks["A"][0], blocks["Bw"][0], blocks["Bu"][0] = (
+        [[0, 2], [2, 1]],
+        [[1, 0], [3, 0]],
+        [[1], [-1]],
+    )
     direction = {name: rng.standard_normal(X.shape) for name, X in blocks.items()}
+    gradient, _ = with_gradient(blocks)
+    assert gradient["A"][0, 0, 0] == pytest.approx(18.55, abs=0.01)
 
-    @jax.jit
-    def along(h):
-        def level(h):
-            moved = {name: X + h * direction[name] for name, X in blocks.items()}
-            return hinf.optimal_gamma(hinf.Plant(**moved), throw=False)
+    def level(h):
+        return with_gradient({name: X + h * direction[name] for name, X in blocks.items()})[1].gamma
 
-        return jax.jvp(level, (h,), (1.0,))
+    h = 1e-4
+    expected = (level(-2 * h) - 8 * level(-h) + 8 * level(h) - level(2 * h)) / (12 * h)
+    errors = abs((flat(gradient) * flat(direction)).sum(1) - expected)
+    assert (errors < 1e-3 * np.linalg.norm(flat(gradient), axis=1)).mean() >= 0.99
 
-    optimum, tangent = along(0.0)
+
+def two_masses(rng):
+    """Lightly damped, with the control on the first and the disturbance on the second."""
+    K = rng.uniform(0.5, 2) * np.array([[rng.choice([1, 2]), -1], [-1, 1]])
+    A = np.block([[np.zeros((2, 2)), np.eye(2)], [-K, -(10 ** rng.uniform(-3, -1)) * K]])
+    unit, Cz = np.eye(4), np.diag([1, 1, 0, 0])[:3] * rng.choice([[0, 1, 0, 0], [1, 1, 0, 0]])
+    return {
+        "A": A,
+        "Bw": unit[:, 3:] * [1, 0],
+        "Bu": unit[:, 2:3],
+        "Cz": Cz,
+        "Dzu": [[0], [0], [1]],
+    }
+
+
+@pytest.mark.slow
+def test_float32_against_bisection_on_schur_forms():
+    blocks, rng = random_plants(200, 4), np.random.default_rng(1)
+    blocks["A"][:60] += np.eye(4)
+    for i in range(140, 200):
+        for name, X in (two_masses(rng) | {"Dzw": 0}).items():
+            blocks[name][i] = X
+    blocks = jax.tree.map(np.float32, blocks)
+    gradient, optimum = with_gradient(blocks)
+    assert optimum.gamma.dtype == np.float32
+    assert optimum.success.mean() >= 0.99
+    assert optimum.success[140:].all()
+    assert np.isfinite(flat(gradient)).all(1).mean() >= 0.95
+    for i in np.flatnonzero(optimum.success):
+        plant, gamma = one(jax.tree.map(np.float64, blocks), i), float(optimum.gamma[i])
+        assert oracles.is_attainable(plant, 1.01 * gamma), i
+        assert not oracles.is_attainable(plant, gamma / 1.01), i
+
+
+def test_controllers_attain_their_level():
+    blocks = random_plants(16, 2)
+    optimum = hinf.optimal_gamma(hinf.Plant(**blocks))
     for i in range(16):
         attained = oracles.peak_gain(one(blocks, i), optimum.solution.K2[i])
-        assert optimum.gamma[i] * (1 - 1e-3) <= attained <= optimum.gamma[i]
-    h = 2e-3
-    levels = [along(k * h)[0].gamma for k in (-2, -1, 1, 2)]
-    expected = (levels[0] - 8 * levels[1] + 8 * levels[2] - levels[3]) / (12 * h)
-    assert (abs(tangent.gamma - expected) < 1e-3 * np.maximum(abs(expected), optimum.gamma)).all()
-
-
-def test_controllers_against_python_control():
-    blocks = random_plants(9)
-    optimum = hinf.optimal_gamma(hinf.Plant(**blocks), rtol=1e-2)
-    for i in range(9):
-        attained = oracles.closed_loop_norm(one(blocks, i), optimum.solution.K2[i])
-        assert optimum.lower[i] <= attained <= optimum.gamma[i]
-
-
-def test_the_norm_under_a_nearly_optimal_gain():
-    plants = hinf.Plant(**random_plants(9))
-    optimum = hinf.optimal_gamma(plants)
-    assert np.abs(optimum.solution.K2).max() > 1e5
-    np.testing.assert_allclose(hinf.norm(plants, optimum.solution.K2), optimum.gamma, rtol=1e-4)
-
-
-def test_norm():
-    blocks = random_plants(9)
-    plant = hinf.Plant(**blocks)
-    K = np.array(gt.solve(plant.game(1e6)).K2)
-    K[0] *= -50
-    gains = hinf.norm(plant, K)
-    assert gains[0] == np.inf
-    expected = [oracles.closed_loop_norm(one(blocks, i), K[i]) for i in range(1, 9)]
-    np.testing.assert_allclose(gains[1:], expected, rtol=1e-7)
-
-
-def test_norm_with_noise_and_its_derivative():
-    # Under u = kx the gain is sqrt(1 + k^2) / |a + k + c^2 / 2|.
-    gain, slope = jax.value_and_grad(lambda k: hinf.norm(scalar_plant(0.5, c=1), k))(-3.0)
-    np.testing.assert_allclose(gain, 10**0.5 / 2, rtol=1e-7)
-    np.testing.assert_allclose(slope, 10**0.5 / 4 - 1.5 / 10**0.5, rtol=1e-4)
+        assert optimum.lower[i] * (1 - 1e-3) <= attained <= optimum.gamma[i]
 
 
 def test_refusals_end_and_leave_the_other_plants_alone():
     a, bu, cz, dzu = np.array(
         [[1, 0, 1, 1], [1, 1, 1, 0], [0, 1, 0, 1], [np.nan, 1, 1, 1], [1] * 4]
     ).T
-    plants = hinf.Plant(
-        A=a[:, None, None], Bw=1, Bu=bu[:, None, None],
-        Cz=np.outer(cz, [1, 0])[..., None], Dzu=np.outer(dzu, [0, 1])[..., None],
-    )  # fmt: skip
+    plants = scalars(a, 1, bu, np.outer(cz, [1, 0]), np.outer(dzu, [0, 1]))
     optimum = hinf.optimal_gamma(plants, throw=False)
     assert statuses(optimum.solution) == [
         Status.NOT_STABILIZED,
@@ -119,13 +143,3 @@ def test_refusals_end_and_leave_the_other_plants_alone():
         Status.SUCCESS,
     ]
     np.testing.assert_allclose(optimum.gamma, 4 * [np.nan] + [1], rtol=1e-6)
-
-
-def test_float32():
-    blocks = random_plants(16)
-    optimum = hinf.optimal_gamma(hinf.Plant(**jax.tree.map(np.float32, blocks)), throw=False)
-    assert optimum.gamma.dtype == np.float32
-    assert optimum.success.sum() >= 12
-    for i in np.flatnonzero(optimum.success):
-        attained = oracles.peak_gain(one(blocks, i), np.float64(optimum.solution.K2[i]))
-        assert attained == pytest.approx(float(optimum.gamma[i]), rel=1e-2)

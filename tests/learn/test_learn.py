@@ -50,6 +50,31 @@ def test_a_diagonal_keeps_its_zeros_and_invalid_starts_are_refused():
             kind(start)
 
 
+@pytest.mark.parametrize("start", [[1.0, 0, -2], [np.diag([1.0, 0]), np.diag([-2.0, 1])]])
+def test_a_diagonal_under_plain_grad_and_the_usual_equinox_loop(start):
+    weight, optimizer = learn.Diagonal(start), optax.adamw(0.1, weight_decay=0.5)
+    signs = np.sign(weight())
+    slope = jax.grad(lambda D: D().sum())(weight).log_root
+    np.testing.assert_allclose(slope, 2 * np.diagonal(weight(), 0, -2, -1))
+    state = optimizer.init(eqx.filter(weight, eqx.is_array))
+    for _ in range(20):
+        update, state = optimizer.update(
+            eqx.filter_grad(lambda D: D().sum())(weight), state, weight
+        )
+        weight = eqx.apply_updates(weight, update)
+    np.testing.assert_array_equal(np.sign(weight()), signs)
+
+
+def test_a_large_weight_in_float32_is_the_one_given():
+    F = np.random.default_rng(0).standard_normal((256, 512))
+    for M in np.float32([np.eye(256), F @ F.T / 512]):
+        np.testing.assert_allclose(learn.PositiveDefinite(M)(), M, atol=2e-5)
+    # With rows that are all but parallel, only the margin keeps it definite.
+    weight = learn.PositiveDefinite(M)
+    steep = eqx.tree_at(lambda w: w.lower, weight, weight.lower.at[:, 0].set(1e4))
+    assert np.isfinite(np.linalg.cholesky(steep())).all()
+
+
 def oscillator(Q):
     A, eye = [[0, 1], [-1, 0.2]], np.eye(2)
     return gt.Game(A=A, B1=[0, 0.5], B2=eye, C=0.3 * eye, Q=Q, R11=-4, R22=eye)
@@ -93,25 +118,65 @@ def test_weights_are_tuned_to_a_specification(capsys):
     assert "60/60" in capsys.readouterr().err
 
 
-def test_steps_past_the_limit_are_shortened():
-    # P grows as gamma falls, up to 1 at gamma = 1, below which there is no solution.
-    def tune(gamma):
-        return learn.tune(
-            {"gamma": gamma},
-            lambda p: gt.Game(A=-1, B1=1, Q=1, R11=-p["gamma"] * jnp.abs(p["gamma"])),
-            lambda solution: -solution.P.sum(),
-            optax.sgd(20.0),
-            50,
-            progress=False,
+def limited(optimizer, start=2.0, steps=50):
+    """P grows as gamma falls, up to 1 at gamma = 1, below which there is no solution."""
+    return learn.tune(
+        {"gamma": start},
+        lambda p: gt.Game(A=-1, B1=1, Q=1, R11=-p["gamma"] * jnp.abs(p["gamma"])),
+        lambda solution: -solution.P.sum(),
+        optimizer,
+        steps,
+        progress=False,
+    )
+
+
+@pytest.mark.slow
+def test_a_line_search_goes_on_after_an_unsolvable_trial():
+    optimizer = optax.chain(optax.sgd(1e3), optax.scale_by_backtracking_linesearch(3))
+    tuning = limited(optimizer, steps=5)
+    assert tuning.params["gamma"] < 1.5
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.polyak_sgd(f_min=-1), 2),
+        optax.MultiSteps(optax.chain(optax.sgd(1.0), optax.contrib.reduce_on_plateau()), 2),
+        optax.contrib.sam(optax.sgd(1.0), optax.sgd(0.01)),
+    ],
+    ids=["polyak", "plateau", "sam"],
+)
+def test_optimizers_that_wrap_others(optimizer):
+    with jax.debug_nans(True):
+        assert limited(optimizer, steps=6).params["gamma"] < 1.95
+
+
+def test_lookahead_is_refused():
+    with pytest.raises(TypeError, match="lookahead"):
+        limited(optax.lookahead(optax.sgd(1.0), 2, 0.5))
+
+
+@pytest.mark.slow
+def test_a_lost_derivative_names_the_game_and_float64():
+    # The second game's dP/dQ is 5e29, and the loss multiplies it by 1e10.
+    A = np.float32([-1, -1e-30])[:, None, None]
+    with pytest.raises(ValueError, match=r"(?s)Game 1: It is solved.*float64"):
+        learn.tune(
+            np.float32(1e-30) * jnp.ones((), np.float32),
+            lambda q: gt.Game(A=A, Q=q),
+            lambda solution: 1e10 * solution.P.sum(),
+            optax.sgd(1.0),
         )
 
-    tuning = tune(2.0)
+
+def test_steps_past_the_limit_are_shortened():
+    tuning = limited(optax.sgd(20.0))
     assert tuning.backoffs.max() > 0
     assert tuning.blocked
     assert 1 < tuning.params["gamma"] < 1.01
     assert np.isfinite(tuning.history).all()
     with pytest.raises(gt.SolveError, match="starting game"):
-        tune(0.5)
+        limited(optax.sgd(20.0), 0.5)
 
 
 def test_a_network_trains_in_float32_through_unsolvable_games():

@@ -39,7 +39,7 @@ def interface():
         else:
             yield name + signature(item.__init__ if inspect.isclass(item) else item)
         if dataclasses.is_dataclass(item):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
+            yield from (f"{name}.{f.name}" for f in dataclasses.fields(item) if f.name[0] != "_")
 
 
 def test_names_and_signatures_are_as_pinned():

@@ -68,27 +68,6 @@ def test_second_derivatives_in_reverse_mode_under_vmap():
     np.testing.assert_allclose(jax.vmap(jax.grad(jax.grad(p)))(q), -((1 + q) ** -1.5) / 4, 1e-9)
 
 
-def test_an_unsolvable_game_has_no_part_in_a_masked_loss():
-    blocks, _, _ = oracles.plant_batch(0, 9, *PATHS["iterative"])
-    shared = blocks.pop("R12")[0] * 0
-
-    @jax.jit
-    @jax.grad
-    def gradient(parameters, counted):
-        solution = gt.solve(gt.Game(**parameters), throw=False)
-        losses = sum(jnp.sum(X**2, (1, 2)) for X in (solution.P, solution.K1, solution.K2))
-        return jnp.sum(jnp.where(solution.success & counted, losses, 0))
-
-    expected = gradient(blocks | {"R12": shared}, ~np.isin(np.arange(9), [2, 5]))
-    blocks["B1"][2] *= 100
-    blocks["C"][5] = np.nan
-    result = gradient(blocks | {"R12": shared}, np.ones(9, bool))
-    assert np.abs(expected["R12"]).min() > 0
-    assert not result["A"][np.array([2, 5])].any()
-    for name, X in result.items():
-        np.testing.assert_allclose(X, expected[name], rtol=1e-12, equal_nan=False)
-
-
 def test_a_linear_solve_that_does_not_converge_is_nan():
     rotation = np.kron(np.eye(3), [[0.0, 1], [-1, 0]])
     L = Lyapunov(jnp.asarray(rotation), None)

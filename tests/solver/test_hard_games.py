@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import gtare_jax as gt
 
 from .. import oracles
+from ..support import ENGINES
 
 COUNT = 102
 SHAPES = [(5, 1, 2, 1), (10, 3, 3, 2)]
@@ -167,3 +168,11 @@ def test_a_pole_on_the_axis_is_refused_in_any_basis():
         A = scipy.linalg.block_diag([[0, 2], [-2, 0]], 1, -1)
         games.append({"A": U @ A @ U.T, "B2": U, "Q": U * [0, 0, 1, 1] @ U.T, "R22": np.eye(4)})
     assert not gt.solve(gt.Game(**oracles.stack(games)), throw=False).success.any()
+
+
+@pytest.mark.parametrize("native", ENGINES)
+def test_states_that_neither_inputs_nor_cost_anchor(native):
+    A = [scipy.linalg.block_diag(1, [[-rate, 1], [0, -1]]) for rate in np.geomspace(1e-4, 1, 9)]
+    game = gt.Game(A=np.float32(A), B2=[1, 0, 0], Q=np.diag([1, 0, 0]), R22=1)
+    P = gt.solve(game, gt.Auto(native=native, fallback=native is None)).P
+    np.testing.assert_allclose(P[:, 0, 0], 1 + 2**0.5, rtol=1e-5)

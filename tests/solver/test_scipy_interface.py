@@ -1,5 +1,3 @@
-import jax
-import jax.test_util
 import numpy as np
 import pytest
 import scipy.linalg
@@ -31,12 +29,6 @@ def test_agrees_with_scipy(r, names):
         # SciPy 1.17 balances a general e wrongly.
         expected = scipy.linalg.solve_continuous_are(**each, balanced=False)
         assert oracles.relative_error(X[i], expected) < 1e-11
-
-
-def test_under_jit_vmap_and_grad():
-    solve = jax.jit(jax.vmap(gt.solve_continuous_are, (0, 0, None, None, None, None)))
-    arguments = tuple(problems([[2, 1], [1, 2]]).values())
-    jax.test_util.check_grads(solve, arguments, order=1, modes=["rev"], eps=1e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 // Take the units out of a game. Every factor is a power of two, and adds no rounding error.
 #pragma once
 
+#include <cmath>
 #include <utility>
 
 #include "equation.h"
@@ -9,6 +10,7 @@ namespace gtare {
 
 constexpr double kBalanced = 4;
 constexpr int kSweeps = 100;
+constexpr double kRange = 0.4;
 
 // The user's x is `state` times the scaled one, u likewise, and rates are `rate` times.
 template <class V, class N>
@@ -96,7 +98,10 @@ Scaling<V, N> balance(const Equation<V, N>& eq) {
       unbalanced = unbalanced | ((low > 0) & (high > kBalanced * low));
     }
     if (!any(unbalanced)) break;
-    const auto moved = [](V unit, V a, V b) { return unit * or_one(sqrt(sqrt(a) / sqrt(b))); };
+    static const double smallest = std::pow(V::kTiny, kRange);
+    const auto moved = [](V unit, V a, V b) {
+      return minimum(maximum(unit * or_one(sqrt(sqrt(a) / sqrt(b))), smallest), 1 / smallest);
+    };
     update(unbalanced, x, entrywise(moved, x, into, out_of));
     f = flows(eq, noise, x, u);
   }
