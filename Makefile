@@ -53,6 +53,11 @@ $(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --config-settings wheel.cmake=false --editable .
 	touch $@
 
+# Every dependency at the lowest version that pyproject.toml allows.
+$(VENV)/.with-lowest: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) $$($(VENV)/bin/python .ci/lowest_versions.py) flatbuffers hypothesis pytest pytest-xdist
+	touch $@
+
 $(VENV)/.with-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) --config-settings wheel.cmake=false --editable ".[$*]"
 	touch $@ $(VENV)/.base

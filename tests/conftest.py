@@ -1,6 +1,7 @@
 """Settings for the whole suite. XLA keeps its defaults: the tests run the code that users get."""
 
 import os
+from pathlib import Path
 
 # Tests run side by side, and the BLAS's threads would compete with them.
 _OURS = {"OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg"}
@@ -26,9 +27,10 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_code(tmp_path_factory, worker_id):
-    """Between files and between workers, for this run only."""
+    """Between files and between workers: for this run only, unless CI names a folder."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
+    folder = Path(os.environ.get("GTARE_TEST_CACHE", folder))
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 

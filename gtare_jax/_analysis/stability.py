@@ -18,7 +18,8 @@ from .._linalg.floats import epsilon
 from .._linalg.loops import choose, iterate
 from .._linalg.lyapunov import Lyapunov, proves_stability
 from .._linalg.norms import diagonal, every, largest_entry, norm, total
-from .._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric
+from .._linalg.products import mul
+from .._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
 from .._native import operations
 from .._runtime.batching import count_of, layout_for, map_chunks, over_problems, revisit
 
@@ -31,6 +32,8 @@ _FIRST_FACTOR, _BOLDER, _LAST_FACTOR = 1 / 16, 1.5, 0.75
 _STEPS = 60
 # The right-hand side of each step is the last one's, with this condition number at most.
 _SPREAD = 30
+# A change of basis takes two products, and its inverse is itself rounded.
+_ROUNDINGS = 4
 
 
 class Stability(NamedTuple):
@@ -64,7 +67,11 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         damped = Lyapunov(turned.A - last.factor * last.damping * eye, turned.C)
         M = M / largest_entry(M) + eye / _SPREAD
         X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
-        found, stable = proves_stability(damped, X), proves_stability(turned, X)
+        # The change of basis rounds A, and could move a pole off the axis by about this much.
+        sizes = mul(jnp.abs(last.basis.inverse), jnp.abs(L.A), jnp.abs(last.basis.T))
+        doubt = _ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
+        found = proves_stability(damped, X)
+        stable = proves_stability(Lyapunov(turned.A + doubt * eye, turned.C), X)
         X = symmetric(last.basis.old_form(X / largest_entry(X)))
         found &= every(jnp.isfinite(X))
         # Next to the axis even a mildly oblique witness hides the verdict.
@@ -74,7 +81,7 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         return choose(found, onward, last._replace(factor=jnp.sqrt(last.factor), stable=stable))
 
     def running(now: _Descent) -> Flag:
-        hopeful = (now.factor < _LAST_FACTOR) & (now.damping > epsilon(size) ** 2 * size)
+        hopeful = (now.factor < _LAST_FACTOR) & (now.damping > epsilon(size) * size)
         return active & ~now.stable & hopeful
 
     same = Basis.of_units(jnp.ones_like(L.A[..., :1, :]))
@@ -92,9 +99,11 @@ def _examine(L: Lyapunov) -> Stability:
 
     def judge(problem: tuple[Lyapunov, Matrix, Matrix]) -> tuple[Flag, Flag, Basis]:
         L, X, state = problem
-        stable, size = proves_stability(L, X), L.size()
-        # A witness of this size means that a solve loses half its digits.
-        easy = stable & (size * norm(X) < epsilon(X) ** -0.5)
+        # A solve loses about this many roundings, and so does the test of L(X).
+        size = L.size()
+        loss = size * norm(X)
+        stable = proves_stability(L, X) & (loss * epsilon(X) < 1)
+        easy = stable & (loss < epsilon(X) ** -0.5)
         possible = jnp.isfinite(size) & (total(diagonal(L.A)) < 0)
         return stable, possible & ~easy, Basis.of_units(state)
 

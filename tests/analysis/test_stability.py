@@ -44,9 +44,22 @@ def test_hard_systems_in_any_units(dtype):
     assert not stable[1].any()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_poles_on_the_axis_are_not_stable(dtype):
+    # With whole numbers and a determinant of 1, the change of state is exact.
+    rng = np.random.default_rng(0)
+    blocks = [[0, 0], [0, -1]], [[0, 1], [0, 0]], [[0, 1], [-1, 0]]
+    A = np.array([scipy.linalg.block_diag(B, -np.diag(np.arange(1, N - 1))) for B in 100 * blocks])
+    lower, upper = np.eye(N) + np.tril(rng.integers(-1, 2, (2, len(A), N, N)), -1)
+    T = lower @ upper.mT
+    A = np.round(T @ A @ np.linalg.inv(T)).astype(dtype)
+    stable = gt.is_mean_square_stable(gt.Game(A=A, Q=np.eye(N, dtype=dtype)))
+    assert np.flatnonzero(stable).tolist() == []
+
+
 def test_slow_states_and_light_damping_in_float32():
     systems = [[[-rate, 1], [0, -1]] for rate in np.geomspace(1e-6, 1, 15)]
-    systems += [[[1, 1], [-2, -1 - damping]] for damping in np.geomspace(2e-5, 1, 50)]
+    systems += [[[1, 1], [-2, -1 - damping]] for damping in np.geomspace(2e-5, 0.5, 50)]
     assert gt.is_mean_square_stable(gt.Game(A=np.float32(systems), Q=[[1, 0], [0, 1]])).all()
 
 

@@ -38,6 +38,8 @@ _NOISY_PRECISION = 1e-3
 # Steps under this share of the imaginary part that shrink as fast as the damping cannot add up
 # to remove it. The damping then falls as without noise, to finish sooner.
 _FADING = 0.02
+# "As fast" allows for steps that lag: the damping's factor to this power.
+_FADING_POWER = 0.8
 # An imaginary part that the last step changed by less than this share is there to stay.
 _SETTLED = 1e-3
 # A P that still gains this factor a step at the end is running away, if only linearly.
@@ -110,7 +112,7 @@ def continue_to_real(
         size = norm(P) + floor + eps**0.5
         moved = norm(P - path.P) / size
         found = jnp.isfinite(moved) & jnp.isfinite(size)
-        fading = moved < jnp.minimum(_FADING * path.imaginary, decay**0.8 * path.moved)
+        fading = moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved)
         return Path(
             P=jnp.where(found, P, path.P),
             damping=jnp.where(fading, path.damping * _NOISE_FREE_DECAY, path.damping * decay),
