@@ -74,7 +74,7 @@ def _sample(loop: Loop, cut: Cut, key: PRNGKeyArray, paths: int) -> tuple[Array,
             x = x if C is None else _kick(C, x, h, jax.random.fold_in(key, index))
             return drift(x, cost, E, W)
 
-        state = step(jnp.int32(0), state) if C is None else repeat(step, cut.count, state)
+        state = step(jnp.int32(0), state) if C is None else repeat(step, cut.total, state)
         return state, state[0]
 
     x0 = jnp.broadcast_to(loop.x0.T, (paths, len(loop.M)))

@@ -41,7 +41,7 @@ class Cut(NamedTuple):
     each: Array
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
         return self.each * jnp.where(self.halvings == 0, 1, 2 * self.halvings + 2)
 
 
@@ -97,7 +97,7 @@ def _scheme_moments(loop: Loop, cut: Cut) -> tuple[Array, Array]:
 
         zero = jnp.zeros((), dtype)
         start = vary_together(_Moments(X, jnp.zeros(len(outputs), dtype), zero, zero))
-        end = lax.fori_loop(jnp.int32(0), inputs[1].count, step, start)
+        end = lax.fori_loop(jnp.int32(0), inputs[1].total, step, start)
         values = jnp.append(squares(outputs, end.X), end.cost)
         floor = _ROUNDINGS * epsilon(X) * end.peak + tiny
         # In a loop that fades as a whole the bias adds up, and is allowed once for each factor e.
@@ -132,7 +132,7 @@ def plan(loop: Loop) -> tuple[Cut, Array]:
         return known_times(flags)[1:]
 
     def possible(factor: Array) -> Array:
-        return so_far((first.count <= MOST_REPEATS // factor) & (h >= 0))
+        return so_far((first.total <= MOST_REPEATS // factor) & (h >= 0))
 
     def cut_by(factor: Array, wanted: Array) -> Cut:
         return Cut(jnp.where(wanted, first.halvings, 0), jnp.where(wanted, first.each * factor, 1))

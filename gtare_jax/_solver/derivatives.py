@@ -129,8 +129,8 @@ def _careful_root(native: bool | None, point: CarefulPoint, eq: Equation) -> tup
     basis, eq = to_stacks((point.basis, only_where(point.wanted, eq)))
     state = jnp.ones_like(point.P[..., :1])
     there = _Point(point.P, point.K, point.R_inverse, state, point.wanted)
-    root = _root(native, from_stacks(in_basis(eq, basis)), there)
-    return from_stacks(turn_back(*to_stacks(root), basis))
+    P, K = to_stacks(_root(native, from_stacks(in_basis(eq, basis)), there))
+    return from_stacks(turn_back(P, K, basis))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
