@@ -76,6 +76,8 @@ def trajectories(
     """
     if paths.x.ndim != 3:
         raise ValueError(f"trajectories draws one game; got a batch of shape {paths.x.shape[:-3]}.")
+    if not -len(paths.x) <= path < len(paths.x):
+        raise IndexError(f"path is {path}, but there are only {len(paths.x)} paths.")
     panels: Sequence[Axes] = _new_axes(3) if axes is None else axes
     if np.size(np.asarray(panels, object)) != 3:
         raise ValueError("trajectories needs three axes: for x, u1 and u2.")

@@ -1,10 +1,13 @@
 """Solutions as text for a terminal."""
 
+import math
 import textwrap
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._game.blocks import batch_shape, conform
+from .._game.game import BLOCKS, Game, blocks_of
 from .._solution.solution import Solution
 
 # What fits 100 columns. Of a larger matrix, the corner of this size is shown.
@@ -24,6 +27,27 @@ def matrix(name: str, X: ArrayLike) -> str:
     return "\n".join([title, *matrix_lines(X)])
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
+
+
+def what_was_read(game: Game) -> str:
+    """The sizes of a game, by which a user sees whether it is the one that was meant."""
+    blocks = blocks_of(game)
+    sizes, batch = conform(blocks, BLOCKS)[1], batch_shape(blocks, BLOCKS)
+    channels = max((X.shape[-3] for name, X in blocks.items() if BLOCKS[name].noise), default=0)
+    facts = [
+        _counted(sizes["n"], "state"),
+        f"{_counted(sizes.get('m1', 0), 'input')} of player 1",
+        f"{_counted(sizes.get('m2', 0), 'input')} of player 2",
+        _counted(channels, "noise channel"),
+        *["a cross weight"] * ("S1" in blocks or "S2" in blocks),
+    ]
+    return (
+        f"Read {_counted(math.prod(batch), 'game') if batch else 'a game'} with {', '.join(facts)}."
+    )
+
+
 def gains(solution: Solution) -> list[str]:
     titled = (("K1, for u1 = K1 x", solution.K1), ("K2, for u2 = K2 x", solution.K2))
     return [matrix(title, K) for title, K in titled if K.size]
@@ -33,7 +57,7 @@ def certificate(solution: Solution) -> str:
     signs = (("R11(P) < 0", solution.K1), ("R22(P) > 0", solution.K2))
     steps = int(solution.steps)
     lines = [
-        f"Certificate, passed after {steps} step{'s' * (steps != 1)}",
+        f"Certificate, passed after {_counted(steps, 'step')}",
         f"relative residual {float(solution.residual):.1e}",
         *(sign for sign, K in signs if K.size),
         "the closed loop is mean-square stable",

@@ -26,6 +26,9 @@ def run(source: Path, output: Path | None, as_json: bool) -> int:
     if output is not None:
         _check_output(source, output)
     game = jax.tree.map(lambda X: X.astype(jnp.float64), _files.load(source))
+    read = report.what_was_read(game)
+    if not as_json:
+        print(read, end="\n\n", flush=True)
     try:
         solution = solve(game)
         message = solution.message
@@ -37,7 +40,7 @@ def run(source: Path, output: Path | None, as_json: bool) -> int:
         _files.save(output, solution)
     if as_json:
         arrays, header = _files.contents(solution)
-        sys.stdout.write(json_file.to_text(arrays, header | {"message": message}))
+        sys.stdout.write(json_file.to_text(arrays, header | {"read": read, "message": message}))
     else:
         print(report.describe(solution, message))
     return 0 if solution.success.all() else 1

@@ -1,12 +1,12 @@
 """Games and solutions in .json, .npz and .mat files. docs/files.md describes the format."""
 
 import contextlib
-import dataclasses
+import functools
 import math
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import IO, Any
@@ -20,10 +20,10 @@ from .._game.game import BLOCKS, Game, blocks_of
 from .._runtime.warnings import warn
 from .._solution.solution import Solution
 from .._solution.status import Status
-from . import json_file, mat_file, names, npz_file
-from .limits import MAX_BYTES, check_entries
+from . import json_file, mat_file, names, npz_file, selection
+from .limits import check_entries
 
-# Each has read(file) -> values by name, and write(file, arrays, header).
+# Each has read(file, required names) -> values by name, and write(file, arrays, header).
 _FORMATS = {".json": json_file, ".npz": npz_file, ".mat": mat_file}
 # The fields of a Solution, and how many axes each has besides the batch axes.
 _SOLUTION_RANKS = {"P": 2, "K1": 2, "K2": 2, "success": 0, "status": 0, "residual": 0, "steps": 0}
@@ -44,17 +44,24 @@ def _naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _read(path: Path, reader: ModuleType, kind: str) -> tuple[dict[str, Any], names.Header]:
-    if path.exists() and not path.is_file():
-        raise ValueError("this is not a regular file.")
-    size = path.stat().st_size
-    if size == 0:
-        raise ValueError("the file is empty.")
-    if size > MAX_BYTES:
-        raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB.")
-    with path.open("rb") as file:
-        values = reader.read(file)
-    header = names.take_header(values)
+@contextlib.contextmanager
+def _opened(
+    path: Path, reader: ModuleType, kind: str, required: tuple[str, ...]
+) -> Iterator[tuple[Mapping[str, Any], names.Header, list[str]]]:
+    """The file's values, its header, and the names that are not the header's."""
+    with _naming(path):
+        if path.exists() and not path.is_file():
+            raise ValueError("this is not a regular file.")
+        if path.stat().st_size == 0:
+            raise ValueError("the file is empty.")
+        with path.open("rb") as file:
+            values = reader.read(file, required)
+            header, rest = names.take_header(values)
+            _check_header(header, kind, path)
+            yield values, header, rest
+
+
+def _check_header(header: names.Header, kind: str, path: Path) -> None:
     if header.kind not in (None, kind):
         other = "load_solution" if kind == "game" else "load"
         raise ValueError(f"it holds a {header.kind}, not a {kind}. Read it with {other}.")
@@ -63,7 +70,6 @@ def _read(path: Path, reader: ModuleType, kind: str) -> tuple[dict[str, Any], na
             f"{path} was saved in float64 and is rounded to float32. To keep every digit, call "
             'jax.config.update("jax_enable_x64", True) at start-up.'
         )
-    return values, header
 
 
 def _build_game(arrays: dict[str, np.ndarray], dtype: str | None) -> Game:
@@ -81,17 +87,18 @@ def load(path: str | os.PathLike[str]) -> Game:
     """Read a game, or a batch, from a .json, .npz or .mat file that names its blocks as `Game`.
 
     Letter case and underscores do not matter, `R21` may stand for `R12`, and `B` and `R` for
-    `B2` and `R22`. A name that is not understood is warned about.
+    `B2` and `R22`. `N` is the cross weight, as for `lqr`. Any other name is warned about, and its
+    value is not read.
 
     Raises:
-        ValueError: The file is malformed, ambiguous, too large or from a newer version.
+        ValueError: The file is malformed, ambiguous, too large or from a newer version, or it
+            holds a descriptor or discrete-time system.
         OSError: It cannot be opened.
     """
     path = Path(path)
     reader = format_of(path)
-    with _naming(path):
-        values, header = _read(path, reader, "game")
-        blocks = names.find_blocks(values, path)
+    with _opened(path, reader, "game", ("A", "Q")) as (values, header, rest):
+        blocks = selection.find_blocks(values, rest, path)
         if reader is mat_file:
             return mat_file.in_either_layout(blocks, header, lambda X: _build_game(X, header.dtype))
         arrays = {name: names.as_array(name, value, header) for name, value in blocks.items()}
@@ -102,11 +109,12 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read back a `Solution` that `save` or `gtare solve` wrote. It raises as `load` does."""
     path = Path(path)
     reader = format_of(path)
-    with _naming(path):
-        values, header = _read(path, reader, "solution")
+    with _opened(path, reader, "solution", ("P", "status")) as (values, header, rest):
         if missing := [name for name in _SOLUTION_RANKS if name not in values]:
             raise ValueError(f"this is not a saved solution: it has no {', '.join(missing)}.")
-        names.warn_of_unknown(values.keys() - {*_SOLUTION_RANKS, "message"}, _SOLUTION_RANKS, path)
+        names.warn_of_unknown(
+            set(rest) - {*_SOLUTION_RANKS, "message", "read"}, _SOLUTION_RANKS, path
+        )
         as_array = mat_file.as_array if reader is mat_file else names.as_array
         X = {name: as_array(name, values[name], header) for name in _SOLUTION_RANKS}
         batch, n = X["status"].shape, X["P"].shape[-1:]
@@ -129,7 +137,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
 def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The arrays of a saved file, and its header."""
     if isinstance(item, Solution):
-        kind, fields = "solution", {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
+        kind, fields = "solution", {name: getattr(item, name) for name in _SOLUTION_RANKS}
     elif isinstance(item, Game):
         kind, fields = "game", blocks_of(item)
         batch = batch_shape(fields, BLOCKS)
@@ -154,7 +162,9 @@ def _replace(path: Path, write: Callable[[IO[bytes]], None]) -> None:
     target = path.resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with draft.open("xb") as file:
+        # Nobody may read the draft who may not read the file that it replaces.
+        mode = target.stat().st_mode & 0o666 if target.exists() else 0o666
+        with open(draft, "xb", opener=functools.partial(os.open, mode=mode)) as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Collection
 from typing import IO, Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def _refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def read(file: IO[bytes]) -> dict[str, Any]:
+def read(file: IO[bytes], _required: Collection[str]) -> dict[str, Any]:
     _check_size(file.seek(0, 2))
     file.seek(0)
     text = _decode(file.read())

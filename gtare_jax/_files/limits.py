@@ -1,6 +1,6 @@
 """How large and how deeply nested a file may be."""
 
-# Of the file, and of its contents once expanded. A game with 2,000 states and two noise
+# Of what is read from a file, once expanded. A game with 2,000 states and two noise
 # channels takes a quarter of this.
 MAX_BYTES = 2**30
 # JSON takes ten times its size in memory while it is parsed.
@@ -17,6 +17,18 @@ def check_expanded(size: int) -> None:
 def check_entries(count: int) -> None:
     """Refuse more numbers than fit the limit in float64."""
     check_expanded(8 * count)
+
+
+class Budget:
+    """Hold all that is read from one file to the limit."""
+
+    def __init__(self) -> None:
+        self._bytes = self._entries = 0
+
+    def spend(self, size: int = 0, entries: int = 0) -> None:
+        check_expanded(self._bytes + size)
+        check_entries(self._entries + entries)
+        self._bytes, self._entries = self._bytes + size, self._entries + entries
 
 
 def check_depth(depth: int) -> None:

@@ -4,11 +4,10 @@ MATLAB puts a matrix's own axes first and its pages after them: n x n x channels
 is how files are written. SciPy's `savemat` keeps NumPy's order, so both are met when reading.
 """
 
-import io
 import json
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import IO, Any
 
 import jax
@@ -17,9 +16,12 @@ import scipy.io
 import scipy.sparse
 
 from .._game.game import BLOCKS, Game
-from . import mat_check, names
+from .._runtime.warnings import warn
+from . import mat_workspace, names
 from .limits import check_entries
+from .mat_workspace import Variable
 from .names import Header
+from .variables import Variables
 
 _PER_GAME_NUMBERS = ("success", "status", "residual", "steps")
 
@@ -36,21 +38,32 @@ def _page_order(name: str, rank: int) -> list[int]:
     return [*own, *range(rank - len(own))]
 
 
-def read(file: IO[bytes]) -> dict[str, Any]:
-    data = file.read()
-    mat_check.check(data)
+def _fields(variable: Variable) -> dict[str, Variable]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
-            values = scipy.io.loadmat(io.BytesIO(data), spmatrix=False)
-    except Exception as error:  # SciPy reports damage by a dozen types of exception
-        raise ValueError(f"not a valid MAT file, or cut off ({error}).") from error
-    values = {name: value for name, value in values.items() if not name.startswith("__")}
-    if len(values) == 1:
-        (only,) = values.values()
-        if isinstance(only, np.ndarray) and only.dtype.names and only.size == 1:
-            return {name: only.flat[0][name] for name in only.dtype.names}
-    return values
+        return variable.fields() if variable.fields else {}
+    except ValueError:
+        # A struct that is too large or is not understood may have nothing to do with the game.
+        return {}
+
+
+def read(file: IO[bytes], required: Collection[str]) -> Variables:
+    """The workspace if it has the `required` names, or else the struct in it that has."""
+    found = mat_workspace.variables(file)
+
+    def is_complete(variables: Collection[str]) -> bool:
+        return set(map(names.plain, required)) <= set(map(names.plain, variables))
+
+    if len(found) == 1 and (fields := next(iter(found.values())).fields):
+        found = fields()
+    elif not is_complete(found):
+        structs = {k: inside for k, X in found.items() if is_complete(inside := _fields(X))}
+        if len(structs) > 1:
+            raise ValueError(f"{' and '.join(structs)} each hold a game: save one of them alone.")
+        for name, inside in structs.items():
+            if stray := [k for k in found if k in (*BLOCKS, "B", "R", "N", "E") and k != name]:
+                warn(f"The struct {name} is read, and not {', '.join(stray)} beside it.")
+            found = {k: X for k, X in found.items() if names.plain(k) in names.TIME} | inside
+    return Variables({name: variable.read for name, variable in found.items()})
 
 
 def write(file: IO[bytes], arrays: dict[str, np.ndarray], header: dict[str, Any]) -> None:

@@ -3,19 +3,20 @@
 import difflib
 import json
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._game.game import BLOCKS
 from .._runtime.warnings import warn
+from .variables import Unread
 
 FORMAT_VERSION = 1
 
-_KNOWN = (*BLOCKS, "R21")
-_ONE_PLAYER = {"B": "B2", "R": "R22"}
+_HEADER = ("format_version", "kind", "dtype", "shapes")
+# Names that put a game in discrete time, in their plain form.
+TIME = ("TS", "DT", "DISCRETE")
 _DESCRIPTIVE = frozenset({
     "author", "citation", "comment", "comments", "date", "description", "expect", "licence",
     "license", "name", "note", "notes", "reference", "source", "title", "units", "url",
@@ -31,16 +32,16 @@ class Header(NamedTuple):
     shapes: dict[str, tuple[int, ...]] | None = None
 
 
-def take_header(values: dict[str, Any]) -> Header:
-    """Remove the header from `values`, and check it."""
+def take_header(values: Mapping[str, Any]) -> tuple[Header, list[str]]:
+    """The checked header, and the other names."""
     if "format_version" not in values:
-        return Header()
+        return Header(), list(values)
 
     def take(name: str) -> Any:
-        value = values.pop(name, None)
+        value = values.get(name)
         return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
-    version, kind, dtype, shapes = map(take, ("format_version", "kind", "dtype", "shapes"))
+    version, kind, dtype, shapes = map(take, _HEADER)
     if not isinstance(version, int | float) or not 1 <= version < math.inf or version % 1:
         raise ValueError(f"format_version must be a whole number from 1; got {version!r:.40}.")
     if version > FORMAT_VERSION:
@@ -55,49 +56,25 @@ def take_header(values: dict[str, Any]) -> Header:
         raise ValueError("the header's shapes are malformed.") from None
     if kind not in (None, "game", "solution") or dtype not in (None, "float32", "float64"):
         raise ValueError(f"the header has an unknown kind ({kind!r:.40}) or dtype ({dtype!r:.40}).")
-    return Header(int(version), kind, dtype, shapes)
+    return Header(int(version), kind, dtype, shapes), [k for k in values if k not in _HEADER]
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return "".join(name.split()).replace("_", "").upper()
 
 
 def warn_of_unknown(unknown: Iterable[str], known: Collection[str], path: Path) -> None:
-    by_plain = {_plain(name): name for name in known}
+    by_plain = {plain(name): name for name in known}
     for name in sorted(unknown):
         if name.strip().lower() in _DESCRIPTIVE:
             continue
         # A digit typed as the letter that looks like it is the likeliest slip.
-        typed = _plain(name[:40])
+        typed = plain(name[:40])
         typed = typed[:1] + typed[1:].replace("L", "1").replace("I", "1")
         nearest = difflib.get_close_matches(typed, by_plain, n=2, cutoff=0.4)
-        hint = " or ".join(by_plain[match] for match in nearest)
+        hint = " or ".join(by_plain[m] for m in nearest if abs(len(typed) - len(m)) <= 2)
         hint = f"Did you mean {hint}?" if hint else f"The names are {', '.join(known)}."
         warn(f"{path}: the unknown name {name!r:.40} is ignored. {hint}")
-
-
-def find_blocks(values: dict[str, Any], path: Path) -> dict[str, Any]:
-    """The values that are blocks, under their proper names. The rest are warned about."""
-    spellings: dict[str, list[str]] = {}
-    for name in values:
-        spellings.setdefault(_plain(name), []).append(name)
-    meanings = {name: name for name in _KNOWN}
-    if not any(np.size(values[name]) for key in ("B1", "R11") for name in spellings.get(key, [])):
-        meanings |= {short: full for short, full in _ONE_PLAYER.items() if full not in spellings}
-    if "B" in meanings and {"B", "C", "D"} <= spellings.keys():
-        raise ValueError(
-            "A, B, C and D look like a state-space model, which is ambiguous: here C is the noise, "
-            "not an output matrix. Remove C and D, or for noise name the blocks B2, C and D2."
-        )
-    found = {}
-    for plain, proper in meanings.items():
-        names = spellings.get(plain, [])
-        if len(names) > 1:
-            raise ValueError(f"{' and '.join(names)} would both be {proper}: keep one.")
-        if names:
-            found[proper] = names[0]
-    warn_of_unknown(values.keys() - found.values(), _KNOWN, path)
-    return {proper: values[name] for proper, name in found.items() if values[name] is not None}
 
 
 def as_array(name: str, value: Any, header: Header) -> np.ndarray:
@@ -122,6 +99,8 @@ def _spelled_out(name: str, array: np.ndarray) -> np.ndarray:
     """Numbers from entries that include JSON's stand-ins for NaN and infinity."""
     entries = array.ravel().tolist()
     for entry in entries:
+        if isinstance(entry, Unread):
+            raise ValueError(f"{name} is {entry}. Store a matrix, or leave {name} out.")
         if not (entry is None or isinstance(entry, int | float)):
             raise ValueError(f"{name} must hold numbers, not text or other values: {entry!r:.40}.")
     try:

@@ -12,6 +12,22 @@ from jaxtyping import Array
 from .._runtime.warnings import warn
 
 
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    """Floats from fractions, huge integers, SymPy's numbers and the like. Text is no number."""
+
+    def real(entry: Any) -> float:
+        try:
+            if not isinstance(entry, str | bytes | complex | np.complexfloating):
+                return float(entry)
+        except OverflowError:
+            raise ValueError(f"{name} has an entry beyond the range of float64.") from None
+        except (TypeError, ValueError):
+            pass
+        raise TypeError(f"{name} must hold real numbers; got {entry!r:.60}.")
+
+    return np.array([real(entry) for entry in array.flat], float).reshape(array.shape)
+
+
 def _numeric(name: str, value: Any) -> np.ndarray | Array:
     if hasattr(value, "toarray"):
         value = value.toarray()
@@ -26,6 +42,8 @@ def _numeric(name: str, value: Any) -> np.ndarray | Array:
             array = np.asarray(value)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not a matrix: its rows or parts differ in shape.") from error
+    if array.dtype == np.dtype(object):
+        array = _from_objects(name, np.asarray(array))
     if array.dtype.kind == "c":
         raise TypeError(f"{name} has complex entries ({array.dtype}); expected real ones.")
     if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -35,7 +53,11 @@ def _numeric(name: str, value: Any) -> np.ndarray | Array:
 
 def as_operand(name: str, value: Any) -> Any:
     """An optional matrix in a form that a jitted function takes as one argument."""
-    return None if value is None else _numeric(name, value)
+    array = None if value is None else _numeric(name, value)
+    # JAX would wrap a large integer round.
+    return (
+        array.astype(float) if isinstance(array, np.ndarray) and array.dtype.kind in "iu" else array
+    )
 
 
 def require(values: Mapping[str, Any], *names: str) -> None:
@@ -53,7 +75,7 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray | Array]:
     sizes = [
         array.dtype.itemsize
         for name, array in arrays.items()
-        if hasattr(values[name], "dtype")
+        if getattr(values[name], "dtype", np.dtype(object)) != np.dtype(object)
         and jnp.issubdtype(array.dtype, jnp.floating)
         and not getattr(array, "weak_type", False)
     ]

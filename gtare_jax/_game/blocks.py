@@ -1,6 +1,6 @@
 """The shapes of blocks: read the short forms, check sizes and batch axes, or say what is wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,32 +20,75 @@ class Block(NamedTuple):
         return 3 if self.noise else 2
 
 
-def _shape_error(name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, int]) -> str:
-    rows, columns = sizes.get(block.rows), sizes.get(block.columns)
-    names = ("r x " if block.noise else "") + f"{block.rows} x {block.columns}"
-    known = [f"{key} = {sizes[key]}" for key in dict.fromkeys(block[:2]) if key in sizes]
-    message = f"{name} has shape {shape}; expected {names}"
-    message += f" with {', '.join(known)}." if known else "."
-    if len(shape) < 2 or block.rows == block.columns:
-        return message
-    if rows in (None, shape[-1]) and columns in (None, shape[-2]):
-        return f"{message} It looks transposed: pass its transpose."
-    return message
+class _Size(NamedTuple):
+    """A dimension, with the block that set it and that block's shape as it was given."""
+
+    value: int
+    block: str
+    shape: tuple[int, ...]
+
+
+def _expected(block: Block, sizes: dict[str, _Size]) -> list[int | None]:
+    return [sizes[key].value if key in sizes else None for key in (block.rows, block.columns)]
+
+
+def _remedies(
+    name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, _Size]
+) -> Iterator[str]:
+    """What the user may have meant by a shape that does not fit, and how to write that."""
+    rows, columns = _expected(block, sizes)
+    if block.rows == block.columns:
+        eye = f"jnp.eye({rows or 'n'})"
+        if shape in ((), (1,)) or shape[-2:] == (1, 1):
+            yield f"For a multiple of the identity, pass {name} * {eye}."
+        elif len(shape) == 1:
+            if rows in (None, shape[0]):
+                yield f"For a diagonal matrix, pass jnp.diag({name})."
+            times = "" if rows in (None, 1) else f" * {eye}"
+            yield f"For a sweep over {shape[0]} values, pass {name}[:, None, None]{times}."
+        elif shape[-1] == rows:
+            yield f"For a batch of diagonal matrices, pass {name}[..., None] * {eye}."
+    elif len(shape) >= 2:
+        if rows in (None, shape[-1]) and columns in (None, shape[-2]):
+            yield "If it is transposed, pass its transpose."
+        if rows == shape[-1] and columns in (None, 1):
+            yield f"For a batch of columns, pass {name}[..., None]."
+        if columns == shape[-1] and rows in (None, 1):
+            yield f"For a batch of rows, pass {name}[..., None, :]."
+    elif len(shape) == 1:
+        single = "" if rows in (None, 1) and columns in (None, 1) else " times the matrix"
+        yield f"For a sweep over {shape[0]} values, pass {name}[:, None, None]{single}."
+
+
+def _shape_error(name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, _Size]) -> str:
+    known = {key: sizes[key] for key in (block.rows, block.columns) if key in sizes}
+    facts = [f"{key} = {size.value} from {size.block}" for key, size in known.items()]
+    expected = ("r x " if block.noise else "") + f"{block.rows} x {block.columns}"
+    sentences = [
+        f"{name} has shape {shape}; expected {expected}{' with ' * bool(facts)}{', '.join(facts)}."
+    ]
+    # The fault may lie with an earlier block, whose short form set the size.
+    for key, (value, other, given) in known.items():
+        if value > 1 and given == (value,) and "n" in sizes and sizes["n"].value == 1:
+            sentences.append(
+                f"If {other} is a sweep over {value} values, pass {other}[:, None, None]."
+            )
+    return " ".join([*sentences, *_remedies(name, block, shape, sizes)])
 
 
 def _matrix_shape(
-    name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, int]
+    name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, _Size]
 ) -> tuple[int, ...]:
     """The shape with a scalar or vector read as a matrix. Records new dimensions in `sizes`."""
     full = shape
     if len(shape) < 2:
         length = shape[0] if shape else 1
-        rows, columns = sizes.get(block.rows), sizes.get(block.columns)
+        rows, columns = _expected(block, sizes)
         is_row = rows == 1 or (rows is None and columns == length)
         full = (1, length) if is_row else (length, 1)
     found = dict(sizes)
-    for key, size in zip(block[:2], full[-2:], strict=True):
-        if found.setdefault(str(key), size) != size:
+    for key, size in zip((block.rows, block.columns), full[-2:], strict=True):
+        if found.setdefault(key, _Size(size, name, shape)).value != size:
             raise ValueError(_shape_error(name, block, shape, sizes))
     sizes.update(found)
     return (1, *full) if block.noise and len(full) == 2 else full
@@ -66,10 +109,11 @@ def conform(
 ) -> tuple[dict[str, Any], dict[str, int]]:
     """Arrays in the shapes that `blocks` describes, and the sizes of the named dimensions."""
     arrays = as_arrays({name: values.get(name) for name in blocks})
-    sizes: dict[str, int] = {}
+    found: dict[str, _Size] = {}
     for name, array in arrays.items():
-        shape = _matrix_shape(name, blocks[name], array.shape, sizes)
+        shape = _matrix_shape(name, blocks[name], array.shape, found)
         arrays[name] = array if shape == array.shape else array.reshape(shape)
+    sizes = {key: size.value for key, size in found.items()}
     if sizes.get("n") == 0:
         raise ValueError("A is empty: the system needs at least one state.")
     channels = {name: array.shape[-3] for name, array in arrays.items() if blocks[name].noise}
@@ -80,9 +124,14 @@ def conform(
     return arrays, sizes
 
 
-def refuse_ambiguous_noise(arrays: Mapping[str, Any], blocks: Mapping[str, Block]) -> None:
-    """Refuse a 3-D noise block whose first axis could be the channels or the batch."""
-    batch = batch_shape(arrays, blocks)
+def refuse_ambiguous_noise(
+    arrays: Mapping[str, Any], blocks: Mapping[str, Block], more_axes: tuple[int, ...] = ()
+) -> None:
+    """Refuse a 3-D noise block whose first axis could be the channels or the batch.
+
+    `more_axes` are the batch axes of any other argument.
+    """
+    batch = np.broadcast_shapes(batch_shape(arrays, blocks), more_axes)
     for name, array in arrays.items():
         if (
             blocks[name].noise

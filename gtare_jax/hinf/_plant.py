@@ -36,6 +36,11 @@ BLOCKS = {
 WITH_GAIN = BLOCKS | {"K": Block("mu", "n")}
 
 
+def _as_state_space(sys: Any) -> str:
+    """The call that converts a system of SciPy's or python-control's."""
+    return "sys.to_ss()" if type(sys).__module__.startswith("scipy") else "control.ss(sys)"
+
+
 @jax.jit
 def _gram(X: Array, Y: Array) -> Array:
     """X'Y. A NaN in one plant's factor stays out of the gradient of a factor that all share."""
@@ -100,7 +105,7 @@ class Plant(eqx.Module):
         if not all(hasattr(sys, name) for name in "ABCD"):
             raise TypeError(
                 f"Expected a state-space system with A, B, C and D; got {type(sys).__name__}. "
-                "Convert it with control.ss(sys)."
+                f"Convert it with {_as_state_space(sys)}."
             )
         if getattr(sys, "dt", None):
             raise ValueError(f"The system is in discrete time (dt = {sys.dt}); expected dt = 0.")
@@ -130,6 +135,8 @@ class Plant(eqx.Module):
                 f"gamma has shape {gamma.shape[:-2]}, which does not broadcast with the plant's "
                 f"batch shape {own}."
             ) from None
+
+        refuse_ambiguous_noise(blocks_of(self), BLOCKS, batch)
 
         def gram(X: Array | None, Y: Array | None) -> Array | None:
             return None if X is None or Y is None else _gram(X, Y)
@@ -165,7 +172,11 @@ class Plant(eqx.Module):
 def blocks_of(plant: Plant) -> dict[str, Array]:
     """The blocks that are present."""
     if not isinstance(plant, Plant):
-        raise TypeError(f"Expected an hinf.Plant; got {type(plant).__name__}.")
+        is_system = any(hasattr(plant, name) for name in ("to_ss", "ninputs"))
+        system = "sys" if hasattr(plant, "D") else _as_state_space(plant)
+        hint = f" For a system, pass hinf.Plant.from_statespace({system}, controls=0), with the"
+        hint += " number of its last inputs that are controls."
+        raise TypeError(f"Expected an hinf.Plant; got {type(plant).__name__}.{hint * is_system}")
     return {name: getattr(plant, name) for name in BLOCKS if getattr(plant, name) is not None}
 
 

@@ -32,7 +32,11 @@ def strict_json(text):
 def test_plain_output(gtare):
     status, out, err = gtare(SCALAR, "-o", "solution.mat")
     assert (status, err) == (0, "")
-    assert out.split()[:5] == ["P", "(1", "x", "1)", "2"]
+    read, rest = out.split("\n", 1)
+    assert read == (
+        "Read a game with 1 state, no inputs of player 1, 1 input of player 2, no noise channels."
+    )
+    assert rest.split()[:5] == ["P", "(1", "x", "1)", "2"]
     assert all(words in out for words in ("K2", "R22(P) > 0", "mean-square stable"))
     assert "K1" not in out
     np.testing.assert_allclose(gt.load_solution("solution.mat").K2, [[-2]])

@@ -29,25 +29,6 @@ def assert_same(ours, theirs):
     chex.assert_trees_all_equal(ours, theirs)
 
 
-@pytest.fixture
-def load(tmp_path):
-    """Write bytes, or named values in the format of the suffix, and load them."""
-
-    def write_and_load(contents, suffix=".json"):
-        path = tmp_path / f"game{suffix}"
-        if isinstance(contents, bytes):
-            path.write_bytes(contents)
-        elif suffix == ".json":
-            path.write_text(json.dumps(contents))
-        elif suffix == ".npz":
-            np.savez_compressed(path, **contents)
-        else:
-            scipy.io.savemat(path, contents, do_compression=True)
-        return gt.load(path)
-
-    return write_and_load
-
-
 def solution(batch, dtype=float, n=2):
     """Made-up fields: one player absent, and a failed game."""
     rng = np.random.default_rng(0)
@@ -168,7 +149,7 @@ def test_pages_that_fit_both_ways(load):
         (b"MATLAB 7.3 MAT-file".ljust(600), ".mat", "v7.3.*'-v7'"),
         (b"# Created by Octave", ".mat", "'-v7'"),
         ({"A": 1}, ".json", "Q is missing"),
-        ({"A": 1, "a": 1, "Q": 1}, ".json", "both be A"),
+        ({"A_": 1, "a": 1, "Q": 1}, ".json", "both be A"),
         ({"A": "1,5", "Q": 1}, ".json", "A must hold numbers"),
         ({"A": [[1, 2], [3]], "Q": 1}, ".json", "rows differ"),
         ({"A": 10**400, "Q": 1}, ".json", "beyond the range"),
@@ -190,7 +171,7 @@ def test_refusals_name_the_file_and_the_cause(load, contents, suffix, words):
 def test_compressed_files_are_held_to_the_limit(load, suffix, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(ValueError, match="larger than the limit"):
-        load({"A": 1, "Q": 1, "note": np.zeros(5000)}, suffix)
+        load({"A": np.zeros((700, 1, 1)), "Q": np.zeros((700, 1, 1))}, suffix)
 
 
 def test_declared_sizes_are_refused_before_anything_is_allocated(load):
@@ -198,7 +179,8 @@ def test_declared_sizes_are_refused_before_anything_is_allocated(load):
     with zipfile.ZipFile(archive, "w") as zipped, zipped.open("A.npy", "w") as member:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
         np.lib.format.write_array_header_1_0(member, header)
-    packed = zlib.compress(struct.pack("<II", 14, 2**31))
+    head = struct.pack("<8I2H4s", 6, 8, 6, 0, 5, 8, 1, 1, 1, 1, b"A")
+    packed = zlib.compress(struct.pack("<II", 14, 2**31) + head)
     mat = b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed
     for contents, suffix in ((archive.getvalue(), ".npz"), (mat, ".mat")):
         with pytest.raises(ValueError, match="limit"):

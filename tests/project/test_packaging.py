@@ -29,7 +29,7 @@ def install_and_solve(source, folder, **environment):
     assert (packages / "gtare_jax" / "py.typed").exists()
     (folder / "game.json").write_text('{"A": 1, "B": 1, "Q": 3, "R": 1}')
     solved = run(gtare, "solve", "game.json", cwd=folder, JAX_COMPILATION_CACHE_DIR="")
-    assert solved.split()[:5] == ["P", "(1", "x", "1)", "3"]
+    assert "P (1 x 1) 3 " in " ".join(solved.split())
     return run(gtare, "--version", cwd=folder)
 
 
