@@ -62,13 +62,13 @@ def _remedies(
 
 def _shape_error(name: str, block: Block, shape: tuple[int, ...], sizes: dict[str, _Size]) -> str:
     known = {key: sizes[key] for key in (block.rows, block.columns) if key in sizes}
-    facts = [f"{key} = {size.value} from {size.block}" for key, size in known.items()]
+    facts = [f"{key} = {size.value}" for key, size in known.items()]
     expected = ("r x " if block.noise else "") + f"{block.rows} x {block.columns}"
     sentences = [
         f"{name} has shape {shape}; expected {expected}{' with ' * bool(facts)}{', '.join(facts)}."
     ]
     # The fault may lie with an earlier block, whose short form set the size.
-    for key, (value, other, given) in known.items():
+    for value, other, given in known.values():
         if value > 1 and given == (value,) and "n" in sizes and sizes["n"].value == 1:
             sentences.append(
                 f"If {other} is a sweep over {value} values, pass {other}[:, None, None]."

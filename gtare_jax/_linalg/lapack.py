@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .stacks import Matrix, identity, rows, t
+from .stacks import Matrix, Number, identity, rows, t
 
 # In jaxlib 0.10 and 0.11, a LAPACK call on several matrices whose count times n^3 reaches this
 # blocks a thread of the pool while it waits for others, and two such calls can deadlock.
@@ -66,3 +66,15 @@ def eigenvectors(M: Matrix) -> Matrix:
     return lax.map(lambda M: lax.linalg.eigh(M)[0], M[..., 0].reshape(-1, *M.shape[-3:-1])).reshape(
         M.shape
     )
+
+
+def least_singular(M: Matrix) -> tuple[Matrix, Number, Matrix]:
+    """The columns u and v and the least s with M v = s u, for a wide M with one lane."""
+
+    def routine(M: Array) -> tuple[Array, Array, Array]:
+        # The library can hang on an infinite entry.
+        U, values, V = jnp.linalg.svd(jnp.where(jnp.isfinite(M).all(), M, 1), full_matrices=False)
+        return U[:, -1:], values[-1:, None], jnp.conj(V[-1:]).T
+
+    found = lax.map(routine, M[..., 0].reshape(-1, *M.shape[-3:-1]))
+    return jax.tree.map(lambda X: X.reshape(*M.shape[:-3], *X.shape[1:], 1), found)

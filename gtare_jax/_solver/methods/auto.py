@@ -15,6 +15,7 @@ from ..._linalg.norms import every
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, t
 from ..._solution.status import Status
 from ..certificate import certify, first_failure, is_near_root
+from ..diagnosis import diagnose
 from .continuation import continue_to_real
 from .freeze import frozen_step
 from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
@@ -117,6 +118,7 @@ class _Attempt(NamedTuple):
     outcome: Outcome
     start: Matrix
     number: Number  # of the attempt to make next
+    huge: Flag  # whether any continuation ended at a huge P
 
 
 _FIRST_AFRESH, _ATTEMPTS = 2, 4
@@ -151,7 +153,8 @@ def _sturdy(task: Task) -> Outcome:
         # Rotation cures rounding, and nothing else.
         worth_rotating = every(jnp.isfinite(start)) & (fresh.real | (eq.C is None))
         done = afresh & ~worth_rotating
-        return _Attempt(outcome, start, jnp.where(done, _ATTEMPTS, state.number + 1))
+        number = jnp.where(done, _ATTEMPTS, state.number + 1)
+        return _Attempt(outcome, start, number, state.huge | afresh & fresh.huge)
 
     # With no weight on the state, zero is a root that no iteration would reach exactly.
     weightless = every(eq.Q == 0) & (eq.S is None or every(eq.S == 0))
@@ -160,8 +163,12 @@ def _sturdy(task: Task) -> Outcome:
     # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(eq.B), eq.R, task.residual, task.steps, status)
     start = jnp.where(near & ~weightless, task.P, 0)
-    first = _Attempt(untried, start, jnp.where(near, 0, _FIRST_AFRESH).astype(jnp.int32))
-    return blame_step_limit(task, iterate(attempt, first, pending, _ATTEMPTS).outcome)
+    number = jnp.where(near, 0, _FIRST_AFRESH).astype(jnp.int32)
+    end = iterate(
+        attempt, _Attempt(untried, start, number, jnp.zeros_like(near)), pending, _ATTEMPTS
+    )
+    outcome = blame_step_limit(task, end.outcome)
+    return outcome._replace(status=diagnose(eq, outcome.status, end.huge, task.active))
 
 
 class Auto(Method):

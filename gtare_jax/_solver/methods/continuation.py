@@ -62,6 +62,7 @@ class Start(NamedTuple):
     P: Matrix  # the real part; NaN where it is of no use
     steps: Number
     real: Flag  # whether the imaginary part has all but gone
+    huge: Flag  # whether P is so large that rounding may have kept it from that
     suspicion: Number  # the `Status` that explains a failure from here
 
 
@@ -138,5 +139,6 @@ def continue_to_real(
         (real, Status.PRECISION_EXHAUSTED),
         (no, Status.CRITICAL),
     )
-    hopeless = never_started | (stalled(path) & ~real)
-    return Start(jnp.where(hopeless, jnp.nan, path.P.real), path.steps, real, suspicion)
+    huge = gain(path) > eps**-0.25
+    hopeless = never_started | (stalled(path) & ~real & ~huge)
+    return Start(jnp.where(hopeless, jnp.nan, path.P.real), path.steps, real, huge, suspicion)

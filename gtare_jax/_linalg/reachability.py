@@ -1,0 +1,101 @@
+"""Find a pole that no feedback can move into the left half plane, on any platform.
+
+That is an s with Re s >= 0 at which [A - sI, B] loses rank (the test of Popov, Belevitch and
+Hautus). Newton's method on the smallest singular value finds it from a rough start.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._runtime.sharding import vary_together
+from . import lapack
+from .floats import ratio
+from .loops import iterate
+from .norms import inner, norm, total
+from .products import mul
+from .stacks import Flag, Matrix, Number, constant, fill, identity, rows, t
+
+# A repeated pole is approached at a bit a step, and a simple one far faster.
+_STEPS = 30
+# A start is given up after so many steps that did not halve the singular value.
+_SETBACKS = 3
+# The starts are the poles of A on a subspace of this dimension, from so many sweeps over them.
+_SUBSPACE, _SWEEPS = 8, 40
+
+
+def _as_complex(X: Matrix) -> Matrix:
+    return lax.complex(X, jnp.zeros_like(X))
+
+
+def _rough_poles(M: Matrix) -> Matrix:
+    """The eigenvalues of a small M with a norm near 1, as a column, and to few digits.
+
+    Leverrier's recursion gives the characteristic polynomial, and Weierstrass's its roots.
+    """
+    k, eye = rows(M), identity(M)
+
+    def coefficient(N: Matrix, order: Array) -> tuple[Matrix, Number]:
+        N = mul(M, N)
+        c = -total(N * eye) / order
+        return N + c * eye, c
+
+    first = vary_together(jnp.broadcast_to(eye, M.shape), M)
+    coefficients = _as_complex(lax.scan(coefficient, first, jnp.arange(1, k + 1, dtype=M.dtype))[1])
+
+    def sweep(_: Array, z: Matrix) -> Matrix:
+        value = functools.reduce(lambda value, c: value * z + c, coefficients, 1)
+        return z - ratio(value, jnp.prod(z - t(z) + _as_complex(eye), -2, keepdims=True))
+
+    # A spiral has no symmetry that the roots could get stuck in.
+    spiral = constant((0.4 + 0.8j) ** np.arange(1, k + 1)[:, None], coefficients[0])
+    return lax.fori_loop(0, _SWEEPS, sweep, spiral + 0 * coefficients[0])
+
+
+def _starts(A: Matrix, P: Matrix) -> Number:
+    """The poles of A where P is largest, along a new first axis."""
+    W = lapack.eigenvectors(P)[..., -_SUBSPACE:, :]
+    small = mul(t(W), A, W)
+    poles = _as_complex(norm(small)) * _rough_poles(ratio(small, norm(small)))
+    return jnp.moveaxis(poles[..., None, :, :], -4, 0)
+
+
+class _Search(NamedTuple):
+    s: Number
+    value: Number  # the least so far
+    setbacks: Number
+
+
+def distance_to_unstabilizable(
+    A: Matrix, B: Matrix, P: Matrix, active: Flag, goal: float
+) -> Number:
+    """A bound on the relative change of A and B that leaves a pole out of the inputs' reach.
+
+    P is finite, and largest along the modes that are hardest to stabilize. The search ends once
+    the bound is under `goal`.
+    """
+    A = ratio(A, norm(A))
+    B = ratio(B, jnp.sqrt(jnp.sum(B * B, -3, keepdims=True)))
+    pencil = _as_complex(jnp.concatenate([A, B], -2))
+    shift = _as_complex(jnp.concatenate([jnp.broadcast_to(identity(A), A.shape), 0 * B], -2))
+
+    def step(last: _Search) -> _Search:
+        s = lax.complex(jnp.maximum(last.s.real, 0), last.s.imag)
+        left, value, right = lapack.least_singular(pencil - s * shift)
+        slope = inner(mul(jnp.conj(t(left)), shift), t(right))
+        setbacks = last.setbacks + (value > last.value / 2).astype(jnp.int32)
+        return _Search(s + _as_complex(value) / slope, jnp.minimum(value, last.value), setbacks)
+
+    def search(least: Number, start: Number) -> tuple[Number, None]:
+        def running(now: _Search) -> Flag:
+            hopeful = jnp.isfinite(now.s) & (now.setbacks < _SETBACKS)
+            return active & hopeful & (jnp.minimum(now.value, least) > goal)
+
+        first = _Search(start, fill(A, jnp.inf), fill(A, 0, jnp.int32))
+        return jnp.minimum(least, iterate(step, first, running, _STEPS).value), None
+
+    return lax.scan(search, norm(A) + 1, _starts(A, P))[0]
