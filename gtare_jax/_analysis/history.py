@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._game.equation import Equation
-from .._game.game import Game
+from .._game.game import Game, blocks_of
 from .._game.parts import to_equation
 from .._game.scaling import Scaling, balance
 from .._linalg import lyapunov
@@ -14,7 +14,8 @@ from .._linalg.stacks import fill
 from .._runtime.batching import to_stacks
 from .._runtime.compiling import jit_keeping
 from .._solution.solution import SolveError
-from .._solution.status import Status, explain
+from .._solution.status import Status
+from .._solution.wording import Terms, message, with_advice
 from .._solver.methods import nested
 from .._solver.methods.method import Task
 from .._solver.methods.nested import Iterate, Nested
@@ -81,5 +82,6 @@ def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) 
         raise ValueError(f"nested_history takes one game; got a batch of shape {eq.A.shape[:-2]}.")
     history, steps, status = _record(eq, method=method)
     if throw and status != Status.SUCCESS:
-        raise SolveError(explain(Status(int(status)), eq.A.dtype))
+        name, terms = Status(int(status)).name, Terms("game", frozenset(blocks_of(game)))
+        raise SolveError(with_advice(message(name, terms), name, eq.A.dtype))
     return jax.tree.map(lambda X: X[: int(steps)], history)

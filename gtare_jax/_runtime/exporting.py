@@ -10,12 +10,14 @@ Class = TypeVar("Class", bound=type[Any])
 
 
 def exportable(cls: Class) -> Class:
-    """Register a module that has no static field. Exported files hold its name and field order."""
+    """Register a module whose static fields have defaults. Exports hold its name and order."""
 
     def rebuild(aux_data: Any, children: Sequence[Any]) -> Any:
         module = object.__new__(cls)
-        for field, child in zip(dataclasses.fields(cls), children, strict=True):
-            object.__setattr__(module, field.name, child)
+        remaining = iter(children)
+        for field in dataclasses.fields(cls):
+            value = field.default if field.metadata.get("static") else next(remaining)
+            object.__setattr__(module, field.name, value)
         return module
 
     jax.export.register_pytree_node_serialization(

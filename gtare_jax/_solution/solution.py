@@ -1,13 +1,16 @@
 """What a solve returns, and the error that holds it when a game fails."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.exporting import exportable
-from .status import Status, explain
+from .status import Status
+from .wording import UNKNOWN, Terms, message, with_advice
 
 # A message lists this many of the failed games for each cause.
 _LISTED = 5
@@ -52,11 +55,26 @@ class Solution(eqx.Module):
     status: Int[Array, "*batch"]
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
+    _terms: Terms = eqx.field(static=True, default=UNKNOWN, kw_only=True, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release has no terms.
+        vars(self).update({"_terms": UNKNOWN} | state)
+
+    def _explain(self, status: Status, detail: str = "") -> str:
+        players = (name for name, K in (("B1", self.K1), ("B2", self.K2)) if K.shape[-2])
+        terms = self._terms if self._terms.given else Terms("game", frozenset(players))
+        return with_advice(message(status.name, terms) + detail, status.name, self.P.dtype)
 
     @property
     def message(self) -> str:
         """The cause and the remedy, in words. Read it outside `jit`."""
-        return describe(np.asarray(self.status), lambda status: explain(status, self.P.dtype))
+        return describe(np.asarray(self.status), self._explain)
+
+
+def in_terms_of(solution: Solution, caller: Any, given: Iterable[str]) -> Solution:
+    """The solution, with messages for this kind of caller and the blocks that it gave."""
+    return dataclasses.replace(solution, _terms=Terms(caller, frozenset(given)))
 
 
 class SolveError(np.linalg.LinAlgError):

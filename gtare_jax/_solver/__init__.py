@@ -1,9 +1,10 @@
 """From a game to its certified solution, with derivatives.
 
-Besides the public names, `hinf` and `learn` may use three: `solve_quietly`, `with_status` and
-`probe`.
+Besides the public names, `hinf` and `learn` may use four: `solve_quietly`, `with_status`,
+`probe` and `is_unstabilizable`.
 """
 
+from .diagnosis import is_unstabilizable
 from .methods.auto import Auto
 from .methods.nested import Nested
 from .methods.newton import Newton
@@ -15,6 +16,7 @@ __all__ = [
     "Auto",
     "Nested",
     "Newton",
+    "is_unstabilizable",
     "probe",
     "solve",
     "solve_continuous_are",

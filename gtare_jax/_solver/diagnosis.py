@@ -1,6 +1,8 @@
 """Find out whether a failed game is stabilizable, and hold its status to what is possible."""
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from .._game.equation import Equation
 from .._linalg.doubling import solve_riccati
@@ -10,21 +12,23 @@ from .._linalg.loops import where_needed
 from .._linalg.norms import diagonal, every, norm
 from .._linalg.products import mul
 from .._linalg.reachability import distance_to_unstabilizable
-from .._linalg.stacks import Flag, Number, fill, identity, t
+from .._linalg.stacks import Flag, Matrix, Number, fill, identity, t
+from .._runtime.batching import layout_for, over_problems, revisit
+from .._runtime.sharding import broadcast
 from .._solution.status import Status
 
 # A pole is out of reach if so many roundings of A and B would put it there.
 _ROUNDINGS = 100
 
 
-def _distance(eq: Equation, active: Flag) -> Number:
+def _distance(A: Matrix, B: Matrix, active: Flag) -> Number:
     """How close a balanced game's drift is to one that its inputs cannot stabilize."""
-    eps, eye = epsilon(eq.A), jnp.broadcast_to(identity(eq.A), eq.A.shape)
+    eps, eye = epsilon(A), jnp.broadcast_to(identity(A), A.shape)
+    A, B = ratio(A, norm(A)), ratio(B, norm(B))
 
     def search() -> Number:
         # With a trace of input to every state an LQR exists, and its P is huge where that trace
         # is needed. A push to the right makes that so for poles on the axis too.
-        A, B = ratio(eq.A, norm(eq.A)), ratio(eq.B, norm(eq.B))
         authority = mul(B, t(B)) + eps * eye
         limit = jnp.finfo(A.dtype).nmant
         P, _ = solve_riccati(
@@ -33,12 +37,26 @@ def _distance(eq: Equation, active: Flag) -> Number:
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
         return distance_to_unstabilizable(A, B, P, active, _ROUNDINGS * eps)
 
-    return where_needed(active, search, fill(eq.A, 1))
+    return where_needed(active, search, fill(A, 1))
 
 
-def is_unstabilizable(eq: Equation, active: Flag) -> Flag:
-    """Whether some pole with Re s >= 0 is out of the inputs' reach, within rounding."""
-    return _distance(eq, active) <= _ROUNDINGS * epsilon(eq.A)
+def is_unstabilizable(A: Array, B: Array, wanted: Array) -> Array:
+    """For a batch of plain matrices in balanced units, whether a pole is out of the inputs' reach.
+
+    It is false, at no cost, for those that are not `wanted`.
+    """
+
+    def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
+        (A, B), _, active = chunk
+        return _distance(A, B, active) <= _ROUNDINGS * epsilon(A)
+
+    def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
+        A, B, wanted = broadcast(problems)
+        layout = layout_for(len(A), A.shape[-1], quick=False)
+        return revisit(examine, (A, B), jnp.zeros_like(wanted), wanted[:, 0, 0], layout)
+
+    problems = lax.stop_gradient((A, B, wanted[..., None, None]))
+    return over_problems(on_flat_batch, problems)[..., 0, 0]
 
 
 def _is_definite(eq: Equation) -> Flag:
@@ -62,7 +80,7 @@ def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
         Status.NOT_STABILIZED, Status.NO_SOLUTION_FOUND, Status.CRITICAL, Status.PRECISION_EXHAUSTED
     )
     definite = vague & _is_definite(eq)
-    distance = _distance(eq, definite | vague & (huge | among(Status.NOT_STABILIZED)))
+    distance = _distance(eq.A, eq.B, definite | vague & (huge | among(Status.NOT_STABILIZED)))
     # A definite problem that is stabilizable has a real root, unless it is critical.
     status = becoming(Status.CRITICAL, definite & among(Status.NO_SOLUTION_FOUND))
     status = becoming(Status.PRECISION_EXHAUSTED, definite & huge & among(Status.CRITICAL))

@@ -19,8 +19,9 @@ from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import broadcast
-from .._solution.solution import Solution
-from .._solution.status import Status, explain
+from .._solution.details import detailed
+from .._solution.solution import Solution, in_terms_of
+from .._solution.status import Status
 from .._solution.throw import raise_on_failure
 from .certificate import first_failure
 from .methods.auto import Auto
@@ -110,18 +111,6 @@ def _restore(solution: Solution, reduced: _Reduced) -> Solution:
     return with_status(solution, jnp.where(fault == Status.SUCCESS, solution.status, fault))
 
 
-_WORDING = {
-    Status.SINGULAR_WEIGHT: (
-        "r or e is singular to working precision. Both must be nonsingular: add a small "
-        "multiple of the identity to r, or eliminate the algebraic states of e."
-    ),
-    Status.NO_SOLUTION_FOUND: (
-        "No stabilizing solution was found: the Hamiltonian has eigenvalues on the imaginary "
-        "axis. Check that q - s r^-1 s' is positive semidefinite, or enlarge an indefinite r."
-    ),
-}
-
-
 def solve_continuous_are(
     a: Any,
     b: Any,
@@ -162,8 +151,6 @@ def solve_continuous_are(
     solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
     if not throw:
         return solution.P
-
-    def wording(status: Status) -> str:
-        return explain(status, solution.P.dtype, _WORDING.get(status))
-
+    solution = in_terms_of(solution, "scipy", arrays)
+    wording = detailed(solution, arrays, reduced.game.A, reduced.game.B2)
     return raise_on_failure(solution.P, solution, wording, arrays)

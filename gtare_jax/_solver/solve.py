@@ -1,10 +1,8 @@
 """`solve`: from a Game to a Solution."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array
@@ -14,8 +12,9 @@ from .._game.game import BLOCKS, Game, blocks_of
 from .._game.parts import Parts, to_parts
 from .._runtime.compiling import jit_keeping
 from .._runtime.sharding import on_each_device
-from .._solution.solution import Solution
-from .._solution.status import Status, explain
+from .._solution.details import detailed
+from .._solution.solution import Solution, in_terms_of
+from .._solution.status import Status
 from .._solution.throw import raise_on_failure
 from .derivatives import differentiable
 from .methods.auto import Auto
@@ -42,10 +41,11 @@ def with_status(solution: Solution, status: Array) -> Solution:
     return make_solution(solution.P, K, m1, status, solution.residual, solution.steps)
 
 
-def _finish(method: Method, parts: Parts, result: Result) -> Solution:
+def _finish(method: Method, game: Game, parts: Parts, result: Result) -> Solution:
     result = on_each_device(lambda local: differentiable(method, *local), (parts, result))
     status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
-    return make_solution(result.P, result.K, parts["B1"].shape[-1], status, residual, steps)
+    solution = make_solution(result.P, result.K, parts["B1"].shape[-1], status, residual, steps)
+    return in_terms_of(solution, "game", (name for name, X in blocks_of(game).items() if X.size))
 
 
 @jit_keeping(32)
@@ -54,14 +54,14 @@ def _first_stage(
 ) -> tuple[Solution, Result, Array]:
     parts = to_parts(blocks_of(game), P0=P0)
     result = begin(method, parts, signs)
-    return _finish(method, parts, result), result, jnp.any(result.pending)
+    return _finish(method, game, parts, result), result, jnp.any(result.pending)
 
 
 @jit_keeping(16)
 def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
     # The P in hand carries the batch axes that P0 may have added.
     parts = to_parts(blocks_of(game), P0=result.P)
-    return _finish(method, parts, resume(method, parts, result, signs))
+    return _finish(method, game, parts, resume(method, parts, result, signs))
 
 
 def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = True) -> Solution:
@@ -74,21 +74,6 @@ def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = Tr
     if (isinstance(pending, Tracer) or pending) and len(method._stages()) > 1:
         return _later_stages(game, result, method=method, signs=signs)
     return solution
-
-
-def _explain(game: Game, dtype: np.dtype, status: Status) -> str:
-    """The message, with the culprit's name where the blocks can be read."""
-    message = explain(status, dtype)
-    if status != Status.NONFINITE_INPUT:
-        return message
-    culprits = [
-        name
-        for name, block in blocks_of(game).items()
-        if not isinstance(block, Tracer)
-        and getattr(block, "is_fully_addressable", True)
-        and not np.isfinite(np.asarray(block)).all()
-    ]
-    return f"{message} Found in {', '.join(culprits)}." if culprits else message
 
 
 def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = True) -> Solution:
@@ -120,5 +105,5 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
     solution = solve_quietly(game, method, as_operand("P0", P0))
     if not throw:
         return solution
-    wording = functools.partial(_explain, game, solution.P.dtype)
+    wording = detailed(solution, blocks, game.A, game.B1, game.B2)
     return raise_on_failure(solution, solution, wording, blocks, BLOCKS)

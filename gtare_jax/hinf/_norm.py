@@ -13,8 +13,9 @@ from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import matmul
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
-from .._solution.status import Status, explain
+from .._solution.status import Status
 from .._solution.throw import raise_on_failure
+from .._solution.wording import with_advice
 from . import _axes
 from ._optimum import find_optimum
 from ._plant import WITH_GAIN, Plant, blocks_of, close_loop, for_each_plant
@@ -66,9 +67,8 @@ def norm(plant: Plant, K: Any = None, *, throw: bool = False) -> Float[Array, "*
         return value
 
     def wording(status: Status) -> str:
-        return explain(
-            status, value.dtype, _HIDDEN if status == Status.PRECISION_EXHAUSTED else None
-        )
+        text = _HIDDEN if status == Status.PRECISION_EXHAUSTED else status.message
+        return with_advice(text, status.name, value.dtype)
 
     inputs = conform(blocks | {"K": K}, WITH_GAIN)[0]
     return raise_on_failure(value, status, wording, inputs, WITH_GAIN)

@@ -18,13 +18,14 @@ from .._runtime.compiling import in_its_precision, jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
 from .._runtime.sharding import broadcast
+from .._solution.details import detailed
 from .._solution.solution import Solution
 from .._solution.throw import raise_on_failure
 from .._solver import solve
 from . import _axes, _search, _units
 from ._gradient import level_gradient
 from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy
-from ._synthesis import wording
+from ._synthesis import with_causes
 
 Result = TypeVar("Result")
 
@@ -120,7 +121,8 @@ def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optim
     if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
         raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
     optimum = _optimal_gamma(plant, rtol=float(rtol))
+    optimum = dataclasses.replace(optimum, solution=with_causes(plant, optimum.solution, "level"))
     if not throw:
         return optimum
-    words = functools.partial(wording, optimum.solution)
+    words = detailed(optimum.solution, blocks, plant.A, plant.Bu)
     return raise_on_failure(optimum, optimum.solution, words, blocks, BLOCKS)

@@ -1,43 +1,25 @@
 """A controller for a given level."""
 
-import functools
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array
 
 from .._analysis.gains import is_mean_square_stable
 from .._game.game import BLOCKS, Game
 from .._game.game import blocks_of as game_blocks
 from .._runtime.compiling import jit_keeping
-from .._solution.solution import Solution
-from .._solution.status import Status, explain
+from .._solution.details import detailed
+from .._solution.solution import Solution, in_terms_of
+from .._solution.status import Status
 from .._solution.throw import raise_on_failure
-from .._solver import Auto, solve_quietly, with_status
-from ._plant import Plant, blocks_of
-
-# The same causes as for a game, in the plant's own terms.
-_WORDING = {
-    Status.R11_NOT_NEGATIVE: (
-        "gamma is too small: it must exceed the largest singular value of Dzw, and the noise Dw "
-        "adds to that. Raise gamma, or call hinf.optimal_gamma."
-    ),
-    Status.R22_NOT_POSITIVE: (
-        "Dzu has dependent columns, so some control is free and the problem is singular. "
-        "Regularize it: append the rows eps * I to Dzu, and zero rows to Cz and Dzw."
-    ),
-    Status.NO_SOLUTION_FOUND: (
-        "No controller was found that attains this gamma: raise gamma, or call hinf.optimal_gamma."
-    ),
-    Status.CRITICAL: (
-        "The problem is critical: the plant from u to z has a zero on the imaginary axis, or "
-        "gamma is within rounding of the best level. For a zero, regularize: append the rows "
-        "eps * I to Cz, and zero rows to Dzw and Dzu."
-    ),
-}
-
-
-def wording(solution: Solution, status: Status) -> str:
-    return explain(status, solution.P.dtype, _WORDING.get(status))
+from .._solver import Auto, is_unstabilizable, solve_quietly, with_status
+from ._plant import Plant, blocks_of, for_each_plant
+from ._units import scaled, units_of
 
 
 @jit_keeping(16)
@@ -52,6 +34,32 @@ def attain(game: Game, method: Auto) -> Solution:
     return _require_stability(game, solve_quietly(game, method, None))
 
 
+@jit_keeping(16)
+def _blame_the_plant(plant: Plant, status: Array) -> Array:
+    """`NOT_STABILIZED` for each failure whose plant has a pole that the control cannot move.
+
+    The game alone does not show that, because there the disturbance may reach the pole.
+    """
+    vague = (status == Status.NO_SOLUTION_FOUND) | (status == Status.LEVEL_NOT_ATTAINED)
+    vague |= (status == Status.CRITICAL) | (status == Status.PRECISION_EXHAUSTED)
+
+    def balanced(plant: Plant, _: None) -> tuple[Array, Array]:
+        plant = scaled(plant, units_of(plant))
+        return plant.A, plant.A[..., :0] if plant.Bu is None else plant.Bu
+
+    A, B = (lax.broadcast_to_rank(X, status.ndim + 2) for X in for_each_plant(balanced, plant))
+    return jnp.where(is_unstabilizable(A, B, vague), Status.NOT_STABILIZED.value, status)
+
+
+def with_causes(plant: Plant, solution: Solution, caller: str) -> Solution:
+    """The solution with the true cause of each failure, in the plant's own names."""
+    status = solution.status
+    # An eager call compiles this only when it needs it.
+    if isinstance(status, Tracer) or not status.is_fully_addressable or np.asarray(status).any():
+        solution = dataclasses.replace(solution, status=_blame_the_plant(plant, status))
+    return in_terms_of(solution, caller, (name for name, X in blocks_of(plant).items() if X.size))
+
+
 def solve(plant: Plant, gamma: Any, throw: bool = True) -> Solution:
     """A state feedback u = K2 x under which the gain from w to z is below `gamma`.
 
@@ -61,8 +69,8 @@ def solve(plant: Plant, gamma: Any, throw: bool = True) -> Solution:
     """
     blocks_of(plant)
     game = plant.game(gamma)
-    solution = attain(game, Auto())
+    solution = with_causes(plant, attain(game, Auto()), "plant")
     if not throw:
         return solution
-    words = functools.partial(wording, solution)
+    words = detailed(solution, blocks_of(plant), plant.A, plant.Bu)
     return raise_on_failure(solution, solution, words, game_blocks(game), BLOCKS)

@@ -16,7 +16,8 @@ from .._game.game import Game
 from .._runtime.masking import all_finite
 from .._runtime.warnings import warn
 from .._solution.solution import Solution, SolveError, describe
-from .._solution.status import Status, explain
+from .._solution.status import Status
+from .._solution.wording import with_advice
 from .._solver import solve
 from . import _optimizer
 
@@ -75,7 +76,9 @@ def _missing_derivative(game: Game, solution: Solution, loss: Callable[[Solution
         return ""
     message = "It is solved, but its derivative overflows or has no digit left."
     status = Status.PRECISION_EXHAUSTED
-    return " " + describe(lost * status, lambda _: explain(status, solution.P.dtype, message))
+    return " " + describe(
+        lost * status, lambda _: with_advice(message, status.name, solution.P.dtype)
+    )
 
 
 def tune(

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -25,6 +26,8 @@ def test_trajectories():
     np.testing.assert_array_equal(axes[2].lines[1].get_ydata(), -x[1, :, 1])
     with pytest.raises(ValueError, match="three axes"):
         gt.plot.trajectories(paths, axes[:2])
+    with pytest.raises(IndexError, match="only 2 paths"):
+        gt.plot.trajectories(jax.tree.map(jax.numpy.asarray, paths), path=7)
 
 
 def test_tuning_history():

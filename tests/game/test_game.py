@@ -1,6 +1,9 @@
 """What Game accepts, and what it says of the rest."""
 
+import re
 import warnings
+from decimal import Decimal
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -83,3 +86,34 @@ def test_bad_arguments_to_solve():
         gt.solve(game, "nested")
     with pytest.raises(ValueError, match="P0 has shape"):
         gt.solve(game, P0=np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("blocks", "name", "fix"),
+    [
+        ({"A": 1, "B2": np.arange(5.0), "Q": 1}, "B2", "B2[:, None, None]"),
+        ({"A": np.arange(5.0), "B2": 1, "Q": 1}, "A", "A[:, None, None]"),
+        ({"B2": np.ones((5, 2))}, "B2", "B2[..., None]"),
+        ({"S2": np.ones((5, 2))}, "S2", "S2[..., None, :]"),
+        ({"Q": np.ones(2)}, "Q", "jnp.diag(Q)"),
+        ({"Q": 3.0}, "Q", "Q * jnp.eye(2)"),
+        ({"Q": np.ones(5)}, "Q", "Q[:, None, None] * jnp.eye(2)"),
+        ({"Q": np.ones((5, 2))}, "Q", "Q[..., None] * jnp.eye(2)"),
+    ],
+)
+def test_a_shape_error_shows_a_fix_that_works(blocks, name, fix):
+    blocks = {"A": np.eye(2), "B2": [0, 1], "Q": np.eye(2), "R22": 1} | blocks
+    with pytest.raises(ValueError, match=re.escape(fix)):
+        gt.Game(**blocks)
+    fixed = eval(fix, {"jnp": np}, blocks)
+    assert getattr(gt.Game(**blocks | {name: fixed}), name).size == fixed.size
+
+
+def test_whatever_converts_to_real_numbers():
+    objects = np.array([[Fraction(1, 2), Decimal(2)], [10**30, True]], object)
+    game = gt.Game(A=objects, Q=[[2**70, 0], [0, 1]], B2=np.float32([0, 1]), R22=Fraction(1, 4))
+    np.testing.assert_array_equal(game.A, np.float32([[0.5, 2], [1e30, 1]]))
+    assert (game.Q[0, 0], game.R22[0, 0], game.A.dtype) == (2.0**70, 0.25, np.float32)
+    for entry in ("1", None, 1j):
+        with pytest.raises(TypeError, match="A must hold real numbers"):
+            gt.Game(A=np.array([[entry]], object), Q=1)

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 
 import gtare_jax as gt
 from gtare_jax import hinf
@@ -65,6 +66,16 @@ def test_second_order_loops_in_float32():
     assert np.isnan(found[-2])
     with pytest.raises(gt.SolveError, match=r"Game 120: The loop is stable.*float64"):
         hinf.norm(plants, throw=True)
+
+
+@pytest.mark.slow
+def test_filters_in_companion_form():
+    filters = [
+        scipy.signal.butter(12, cutoff, analog=True) for cutoff in np.geomspace(1e-3, 1e6, 19)
+    ]
+    A = np.array([scipy.linalg.companion(denominator) for _, denominator in filters])
+    Cz = np.array([numerator * np.eye(12)[-1:] for numerator, _ in filters])
+    np.testing.assert_allclose(hinf.norm(hinf.Plant(A=A, Bw=np.eye(12, 1), Cz=Cz)), 1, 1e-6)
 
 
 def test_loops_under_high_gains():

@@ -1,8 +1,11 @@
 """Plants, and a controller for a given level."""
 
+import re
+
 import control
 import numpy as np
 import pytest
+import scipy.signal
 
 import gtare_jax as gt
 from gtare_jax import Status, hinf
@@ -35,3 +38,19 @@ def test_from_statespace():
         hinf.Plant.from_statespace(system, 3)
     with pytest.raises(TypeError, match="state-space"):
         hinf.Plant.from_statespace(control.tf(1, [1, 1]), 0)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [control.tf(1, [1, 2]), control.ss(-2, 1, 1, 0), scipy.signal.TransferFunction(1, [1, 2])],
+)
+def test_a_system_in_place_of_a_plant_gets_a_call_that_works(system):
+    with pytest.raises(TypeError, match="from_statespace") as caught:
+        hinf.norm(system)
+    call = re.search(r"pass (.*controls=0\))", str(caught.value))[1]
+    assert eval(call, {"hinf": hinf, "control": control, "sys": system}).A == -2
+
+
+def test_as_many_channels_as_levels_are_ambiguous():
+    with pytest.raises(ValueError, match=r"ambiguous.*C\[None\]"):
+        hinf.solve(hinf.Plant(A=-1, Bw=1, Cz=1, C=np.ones((5, 1, 1))), np.arange(1, 6))

@@ -26,7 +26,9 @@ def public_objects(module=gt, prefix="gt"):
 
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    bare = [
+        p.replace(annotation=p.empty) for p in parameters if p.name != "self" and p.name[0] != "_"
+    ]
     return "".join(str(inspect.Signature(bare)).split()).replace(",", ", ")
 
 

@@ -36,7 +36,7 @@ def test_agrees_with_scipy(r, names):
     [
         ({"b": 0}, np.linalg.LinAlgError, "stabilizable"),
         ({"q": -5}, np.linalg.LinAlgError, "imaginary axis"),
-        ({"r": 0}, np.linalg.LinAlgError, "r or e is singular"),
+        ({"r": 0}, np.linalg.LinAlgError, "r is singular"),
         ({"e": 0}, ValueError, "r or e is singular"),
         ({"a": np.nan}, ValueError, "not finite"),
         ({"a": 1j}, TypeError, "a has complex entries"),

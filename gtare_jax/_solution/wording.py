@@ -1,0 +1,181 @@
+"""The cause and the remedy of each status, in the names that the caller used and no others."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._game.game import BLOCKS
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """Which kind of function was called, and with which blocks.
+
+    All terms compare equal, so that solutions are one kind of pytree wherever they come from.
+    """
+
+    caller: Literal["game", "scipy", "plant", "level"] = dataclasses.field(compare=False)
+    given: frozenset[str] = dataclasses.field(compare=False)
+
+    def any(self, *names: str) -> bool:
+        return not self.given.isdisjoint(names)
+
+    def only(self, text: str, *names: str) -> str:
+        """The text, if any of the blocks was given."""
+        return text if self.any(*names) else ""
+
+
+ANY_GAME = Terms("game", frozenset(BLOCKS))
+# Of a solution that was read from a file. Its shapes still tell which players it has.
+UNKNOWN = Terms("game", frozenset())
+
+_ILL_CONDITIONED = (
+    "Precision is exhausted: the problem is too ill-conditioned for its solution to be certified. "
+    "Look for a nearly uncontrollable unstable mode or rates far apart"
+)
+_CRITICAL = (
+    "The problem is critical: within rounding, the closed loop has a pole on the imaginary axis. "
+    "Give every undamped mode some weight: add the identity to {Q}, times about 1e-6 of the "
+    "largest weight."
+)
+_COMMON = {
+    "SUCCESS": "Solved: P passed the certificate.",
+    "NONFINITE_INPUT": (
+        "A coefficient is not finite: look for NaN or infinity where the blocks are computed."
+    ),
+    "SINGULAR_WEIGHT": (
+        "The weight on the inputs is singular, so some input is free and the gain is unbounded: "
+        "add the identity to it, times about 1e-6 of the largest weight."
+    ),
+    "LEVEL_NOT_ATTAINED": (
+        "The game has a stabilizing solution, but K2 does not stabilize the plant on its own, "
+        "so it does not attain this gamma: raise gamma, or call hinf.optimal_gamma."
+    ),
+}
+
+
+def _not_stabilized(has_inputs: bool, A: str, noisy: bool) -> str:
+    if not has_inputs:
+        return (
+            f"The system is not {'mean-square ' * noisy}stable, and has no input to stabilize it."
+        )
+    return (
+        f"No stabilizing feedback was found. Check that the inputs reach every mode of {A} that is "
+        "unstable or on the imaginary axis (the plant must be stabilizable)"
+        + ", and that the noise is not too strong for any feedback" * noisy
+        + "."
+    )
+
+
+def _for_a_game(terms: Terms) -> dict[str, str]:
+    first, second, only = ("B1", "D1"), ("B2", "D2"), terms.only
+    cost = "Q" + only(" - S2' R22^-1 S2", "S2")
+    causes = [
+        only("player 1 is too strong, so make R11 more negative (raise gamma)", *first),
+        only(
+            f"the cost has no lower bound, so check that {cost} is positive semidefinite", *second
+        ),
+    ]
+    return {
+        "R11_NOT_NEGATIVE": "R11"
+        + only(" + sum D1'P D1", "D1")
+        + " is not negative definite. Player 1 maximizes, so its weight carries a minus sign: pass "
+        "R11 = -gamma**2 * I, not gamma**2 * I. If B1 is your control, swap the players"
+        + only(": the minimizer takes B2 and R22", *second)
+        + "."
+        + only(
+            " If R11 is negative definite already, the noise D1 outweighs it: make R11 more "
+            "negative (raise gamma).",
+            "D1",
+        ),
+        "R22_NOT_POSITIVE": "R22"
+        + only(" + sum D2'P D2", "D2")
+        + " is not positive definite. Each input that minimizes needs a positive weight: check the "
+        "sign of R22, and if it is singular add the identity, times about 1e-6 of the largest "
+        "weight." + only(" If B2 is a disturbance, pass it as B1 with R11.", *first),
+        "NOT_STABILIZED": _not_stabilized(
+            terms.any(*first, *second), "A", terms.any("C", "D1", "D2")
+        ),
+        "NO_SOLUTION_FOUND": "No stabilizing solution was found: the search ended on a root that "
+        f"is not real. It seems that {', or '.join(filter(None, causes)) or 'precision ran out'}.",
+        "CRITICAL": _CRITICAL.format(Q="Q")
+        + only(" Or move R11 away from its limit (raise gamma).", *first),
+        "DIVERGED": "The iteration diverged. The game may have no stabilizing solution, or lie "
+        "outside this method's reach: the default method, Auto(), needs no start and tells the two "
+        "apart.",
+        "STEP_LIMIT": "The step limit was reached before P was certified: raise max_steps.",
+        "PRECISION_EXHAUSTED": f"{_ILL_CONDITIONED}, or loosen the method's rtol.",
+        "NEEDS_FALLBACK": "The first stage did not certify this game, and Auto(fallback=False) "
+        "leaves out the later ones. Use Auto() to solve it, or to learn why it has no solution.",
+    }
+
+
+def _for_scipy(terms: Terms) -> dict[str, str]:
+    cost = "q" + terms.only(" - s r^-1 s'", "s")
+    return {
+        "NOT_STABILIZED": _not_stabilized(True, "a", noisy=False),
+        "NO_SOLUTION_FOUND": "No stabilizing solution was found: the Hamiltonian has eigenvalues "
+        f"on the imaginary axis. Check that {cost} is positive semidefinite, or enlarge an "
+        "indefinite r.",
+        "CRITICAL": _CRITICAL.format(Q="q"),
+        "SINGULAR_WEIGHT": f"r{terms.only(' or e', 'e')} is singular to working precision. Add the "
+        "identity to r, times about 1e-6 of the largest weight"
+        + terms.only(", or eliminate the algebraic states of e", "e")
+        + ".",
+    }
+
+
+def _for_a_plant(terms: Terms) -> dict[str, str]:
+    only, at_a_level = terms.only, terms.caller == "plant"
+
+    def regularize(block: str, *others: str) -> str:
+        padded = " and ".join(name for name in others if terms.any(name))
+        return (
+            f"append the rows eps * I to {block}{f', and zero rows to {padded}' * bool(padded)}. "
+            f"Start with eps = 1e-3 times the largest entry of Cz{only(' and Dzu', 'Dzu')}, and "
+            "lower it for as long as that is solved."
+        )
+
+    not_stabilized = _not_stabilized(terms.any("Bu"), "A", terms.any("C", "Du"))
+    raise_gamma = "raise gamma, or call hinf.optimal_gamma."
+    limits = only("the largest singular value of Dzw", "Dzw"), only("what the noise Dw adds", "Dw")
+    too_small = f"gamma is too small: it must exceed {' and '.join(filter(None, limits)) or '0'}"
+    free = "Dzu has dependent columns" if terms.any("Dzu") else "Without Dzu, z has no weight on u"
+    edge = "the plant from u to z has a zero" if terms.any("Bu") else "the plant has a pole"
+    return {
+        "R11_NOT_NEGATIVE": f"{too_small}. So {raise_gamma}" if at_a_level else not_stabilized,
+        "R22_NOT_POSITIVE": f"{free}, so some control is free and the problem is singular. "
+        f"Regularize it: {regularize('Dzu', 'Cz', 'Dzw')}",
+        "NOT_STABILIZED": not_stabilized,
+        "NO_SOLUTION_FOUND": f"No controller was found that attains this gamma: {raise_gamma}",
+        "CRITICAL": f"The problem is critical: {edge} on the imaginary axis"
+        + ", or gamma is within rounding of the best level" * at_a_level
+        + "."
+        + only(f" For a zero, regularize: {regularize('Cz', 'Dzw', 'Dzu')}", "Bu"),
+    }
+
+
+def message(status: str, terms: Terms) -> str:
+    """For a status by its name."""
+    own = {"game": _for_a_game, "scipy": _for_scipy}.get(terms.caller, _for_a_plant)
+    return (_COMMON | own(terms)).get(status, f"{_ILL_CONDITIONED}.")
+
+
+_USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at start-up and pass float64 arrays.'
+_NEARLY_SINGULAR = "If the weight is only nearly singular, float64 may cure this"
+_FLOAT32_ADVICE = {
+    "NONFINITE_INPUT": "A number above 3e38 is infinite in float32, but not in float64",
+    "R11_NOT_NEGATIVE": _NEARLY_SINGULAR,
+    "R22_NOT_POSITIVE": _NEARLY_SINGULAR,
+    "SINGULAR_WEIGHT": _NEARLY_SINGULAR,
+}
+
+
+def with_advice(text: str, status: str, dtype: DTypeLike) -> str:
+    """The text, and after a failure in float32 how to get more precision."""
+    if status == "SUCCESS" or np.dtype(dtype) != np.float32:
+        return text
+    advice = _FLOAT32_ADVICE.get(status, "This ran in float32, and float64 may cure it")
+    return f"{text} {advice}: {_USE_FLOAT64}"
