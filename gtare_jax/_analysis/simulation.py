@@ -85,7 +85,7 @@ def _sample(loop: Loop, cut: Cut, key: PRNGKeyArray, paths: int) -> tuple[Array,
     return x, matmul(x, loop.K.T), cost
 
 
-@jit_keeping(32)
+@jit_keeping(32, hot=True)
 def _simulate(arguments: Arguments, ts: Array, key: Array, *, paths: int) -> tuple[Paths, Array]:
     parts = arguments.parts()
     batch, m1 = batch_of(parts), parts["B1"].shape[-1]

@@ -7,16 +7,39 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
+from jax.core import Tracer
 
 Result = TypeVar("Result")
 
 
-def jit_keeping(count: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older code generator for the CPU, where it still exists.
+
+    A solver is hundreds of tiny kernels. It compiles them in half the time, and they run as fast.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def _is_eager(arrays: Any) -> bool:
+    """Whether a call is a program of its own. Only that may choose its compiler's options."""
+    return not any(isinstance(X, Tracer) for X in (*jax.tree.leaves(arrays), lax.iota(np.int32, 1)))
+
+
+def jit_keeping(
+    count: int, *, hot: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function, and keep only the `count` programs that were used last.
 
     On the CPU one solver takes about a thousand memory mappings, and Linux ends a process at
     65,530. `jax.jit` keeps every program, so a loop over sixty sizes would crash. Keyword
-    arguments are static.
+    arguments are static. A function that is not `hot` puts compile time first.
 
     It is compiled under `jax.disable_jit` too, where its loops would take hours. `jax.debug_nans`
     does not look into it, because NaN is how one stage tells the next that a game is unsolved.
@@ -24,8 +47,9 @@ def jit_keeping(count: int) -> Callable[[Callable[..., Result]], Callable[..., R
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         @functools.lru_cache(maxsize=count)
-        def program(_shapes: Hashable, **static: Any) -> Callable[..., Result]:
-            return jax.jit(functools.partial(function, **static))
+        def program(_shapes: Hashable, quick: bool, **static: Any) -> Callable[..., Result]:
+            options = _quick_options() if quick else None
+            return jax.jit(functools.partial(function, **static), compiler_options=options)
 
         @functools.wraps(function)
         def call(*arrays: Any, **static: Any) -> Result:
@@ -33,7 +57,7 @@ def jit_keeping(count: int) -> Callable[[Callable[..., Result]], Callable[..., R
                 (np.shape(X), getattr(X, "dtype", None)) for X in jax.tree.leaves(arrays)
             )
             with jax.disable_jit(False), jax.debug_nans(False):
-                return program(shapes, **static)(*arrays)
+                return program(shapes, not hot and _is_eager(arrays), **static)(*arrays)
 
         return call
 

@@ -48,7 +48,7 @@ def _finish(method: Method, game: Game, parts: Parts, result: Result) -> Solutio
     return in_terms_of(solution, "game", (name for name, X in blocks_of(game).items() if X.size))
 
 
-@jit_keeping(32)
+@jit_keeping(32, hot=True)
 def _first_stage(
     game: Game, P0: Array | None, *, method: Method, signs: bool
 ) -> tuple[Solution, Result, Array]:
