@@ -29,6 +29,12 @@ def case_names(folder):
     return sorted(shapes, key=shapes.get)
 
 
+def sampled(values, step):
+    """As pytest parameters, of which CI runs only every `step`-th."""
+    rest = pytest.mark.exhaustive
+    return [pytest.param(X, marks=rest) if k % step else X for k, X in enumerate(values)]
+
+
 def read_case(folder, name):
     """The blocks of a public case, and all of its fields."""
     path = CASES / folder / f"{name}.json"

@@ -28,7 +28,7 @@ def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float) -> complex | None:
     reach = np.linalg.norm(left.conj().T @ B, axis=1) + np.maximum(-poles.real, 0)
     if reach.min() > eps ** (1 / 3):
         return None
-    pole = poles[reach.argmin()]
+    pole = complex(poles[reach.argmin()])
     # A repeated pole has half the digits.
     real, imaginary = (size * x * (abs(x) > eps**0.5) for x in (pole.real, abs(pole.imag)))
     return complex(real + 0.0, imaginary)

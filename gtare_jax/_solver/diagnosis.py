@@ -1,5 +1,8 @@
 """Find out whether a failed game is stabilizable, and hold its status to what is possible."""
 
+import functools
+import operator
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -71,7 +74,7 @@ def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
     """The cause of each failure. `huge` says that P grew so large that rounding may be one."""
 
     def among(*statuses: Status) -> Flag:
-        return sum((status == code.value).astype(jnp.int32) for code in statuses) > 0
+        return functools.reduce(operator.or_, (status == code.value for code in statuses))
 
     def becoming(new: Status, condition: Flag) -> Number:
         return jnp.where(condition, jnp.int32(new), status)

@@ -88,14 +88,15 @@ def _reduce(arrays: dict[str, Array]) -> _Reduced:
     if E is not None:
         E_inverse, singular_e = _invert(E)
         singular |= singular_e
-        E, E_inverse = only_where(~singular, (E, E_inverse))
-        A, B = (_left_divide(E, E_inverse, only_where(~singular, X)) for X in (A, B))
+        usable = finite & ~singular[..., 0, 0]
+        E, E_inverse = only_where(usable, (E, E_inverse))
+        A, B = (_left_divide(E, E_inverse, only_where(usable, X)) for X in (A, B))
     fault = first_failure(
         (finite, Status.NONFINITE_INPUT),
         (~singular[..., 0, 0], Status.SINGULAR_WEIGHT),
     )
     # NaN tells the solver not to try.
-    A = jnp.where(singular, jnp.nan, A)
+    A = only_where(fault == Status.SUCCESS, A, jnp.nan)
     game = Game(A=A, B2=B, Q=x["q"], R22=x["r"], S2=x["s"].mT if "s" in x else None)
     return _Reduced(game, fault, E, E_inverse)
 

@@ -43,7 +43,7 @@ def _blame_the_plant(plant: Plant, status: Array) -> Array:
     vague = (status == Status.NO_SOLUTION_FOUND) | (status == Status.LEVEL_NOT_ATTAINED)
     vague |= (status == Status.CRITICAL) | (status == Status.PRECISION_EXHAUSTED)
 
-    def balanced(plant: Plant, _: None) -> tuple[Array, Array]:
+    def balanced(plant: Plant, _: Array | None) -> tuple[Array, Array]:
         plant = scaled(plant, units_of(plant))
         return plant.A, plant.A[..., :0] if plant.Bu is None else plant.Bu
 

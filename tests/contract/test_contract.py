@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ..project.test_public_interface import public_objects
+from ..support import sampled
 from .table import (
     COUNT,
     EXEMPT,
@@ -134,7 +135,7 @@ def in_a_scan(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RAISING)
+@pytest.mark.parametrize("name", sampled(RAISING, 5))
 def test_a_failure_raises_from_a_gradient_in_a_scan(name):
     gradient = jax.jit(in_a_scan(jax.grad(linear_loss(name))))
     for _ in range(2):
@@ -145,12 +146,13 @@ def test_a_failure_raises_from_a_gradient_in_a_scan(name):
             jax.block_until_ready(gradient(inputs_of(TABLE[name], np.float32, failing=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RAISING)
 def test_the_check_is_kept_under_vmap_and_absent_without_throw(name):
     x = inputs_of(TABLE[name], np.float64)
     mapped = jax.vmap(jax.grad(linear_loss(name)), (batch_axes(x),))
     assert jax.jit(mapped).lower(x).as_text().count("python_cpu_callback") == 1
-    assert "callback" not in jax.jit(function_of(TABLE[name])).lower(x).as_text()
+    assert "gtare_raise" not in str(jax.make_jaxpr(function_of(TABLE[name]))(x))
 
 
 # JAX cannot lower a float64 random number there.

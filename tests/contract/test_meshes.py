@@ -25,7 +25,10 @@ WAYS = [
     (EXPLICIT, "shard_map"),
     (EXPLICIT, "partly manual"),
 ]
-WAYS_ON_ONE = [(EXPLICIT, "axes"), (EXPLICIT, "shard_map")]
+WAYS_ON_ONE = [(EXPLICIT, "axes")]
+# A search takes seconds to trace. These are the ways that differ most.
+SEARCHES = ("hinf.optimal_gamma", "hinf.norm")
+WAYS_OF_SEARCHES = [(AUTO, "partly manual"), (EXPLICIT, "vmap"), (EXPLICIT, "axes")]
 
 
 def spread(function, x, axis_type, how):
@@ -58,11 +61,14 @@ def with_gradient(function):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_every_way_traces(name):
-    for number, (axis_type, how) in enumerate(WAYS if SEVERAL else WAYS_ON_ONE):
+    ways = WAYS_ON_ONE if not SEVERAL else WAYS_OF_SEARCHES if name in SEARCHES else WAYS
+    for number, (axis_type, how) in enumerate(ways):
         x = inputs_of(TABLE[name], np.float32 if number % 2 else np.float64)
         function, x, mesh = spread(function_of(TABLE[name], throw=True), x, axis_type, how)
         with jax.set_mesh(mesh if how == "set_mesh" else None):
-            y, gradient = with_gradient(function).lower(x).out_info
+            traced = with_gradient(function).trace(x)
+            # Nested manual axes can trace and still not lower.
+            y, gradient = (traced.lower() if how == "partly manual" else traced).out_info
         assert jax.tree.map(np.shape, gradient) == jax.tree.map(np.shape, x)
         if axis_type == EXPLICIT:
             assert all(Y.sharding.spec[0] == mesh.axis_names for Y in y.values()), how

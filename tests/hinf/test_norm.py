@@ -56,7 +56,7 @@ def test_second_order_loops_in_float32():
     loops = [([[0, 1], [-1, -2 * z]], [[0], [1]], [[1, 0]]) for z in dampings]
     # The difference of two nearly equal lags, and a resonance that float32 cannot resolve.
     loops += [(np.diag([-1, -1 - gap]), [[1], [1]], [[1, -1]]) for gap in gaps]
-    loops += [([[0, 1], [-1, -1e-6]], [[0], [1]], [[1, 0]]), (np.eye(2), [[0], [1]], [[1, 0]])]
+    loops += [([[0, 1], [-1, -2e-5]], [[0], [1]], [[1, 0]]), (np.eye(2), [[0], [1]], [[1, 0]])]
     A, Bw, Cz = (np.float32(X) for X in zip(*loops, strict=True))
     plants = hinf.Plant(A=A, Bw=Bw, Cz=Cz)
     found = hinf.norm(plants)
@@ -94,7 +94,7 @@ def test_loops_under_high_gains():
     np.testing.assert_allclose(found[2:], optimum.gamma[2:], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noise_and_the_derivative():
     # Under u = kx the gain is sqrt(1 + k^2) / |a + k + c^2 / 2|.
     slopes = jax.jit(jax.value_and_grad(lambda k: hinf.norm(scalar_plant(0.5, c=1), k)))

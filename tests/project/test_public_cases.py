@@ -7,7 +7,7 @@ import pytest
 import gtare_jax as gt
 
 from .. import oracles
-from ..support import case_names, read_case
+from ..support import case_names, read_case, sampled
 
 
 def check(game, case, method):
@@ -15,6 +15,37 @@ def check(game, case, method):
     assert case["expect"] in ("either", "solution" if solution.success else "no_solution")
     if solution.success:
         assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
+
+
+@pytest.mark.parametrize("name", case_names("riccati"))
+def test_riccati(name):
+    blocks, case = read_case("riccati", name)
+    check(gt.Game(**blocks), case, gt.Auto())
+
+
+# Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.
+@pytest.mark.parametrize("name", sampled(case_names("riccati")[::12], 3))
+def test_riccati_on_the_jax_engine(name):
+    blocks, case = read_case("riccati", name)
+    check(gt.Game(**blocks), case, gt.Auto(native=False))
+
+
+def plants(refused):
+    def is_wanted(name):
+        return not isinstance(name, str) or refused == (
+            read_case("hinf", name)[1]["expect"] == "refusal"
+        )
+
+    return list(filter(is_wanted, case_names("hinf")))
+
+
+@pytest.mark.parametrize("name", plants(refused=False))
+def test_a_plants_game(name):
+    blocks, case = read_case("hinf", name)
+    solution = gt.solve(gt.hinf.Plant(**blocks).game(case["gamma"]))
+    assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
+    if "C" not in blocks:
+        assert oracles.closed_loop_norm(blocks, solution.K2) <= case["gamma"]
 
 
 def check_float32(game, case):
@@ -25,36 +56,26 @@ def check_float32(game, case):
         assert "float64" in solution.message
 
 
-@pytest.mark.parametrize("name", case_names("riccati"))
-def test_riccati(name):
+@pytest.mark.parametrize("name", sampled(case_names("riccati"), 5))
+def test_riccati_in_float32(name):
     blocks, case = read_case("riccati", name)
-    check(gt.Game(**blocks), case, gt.Auto())
     check_float32(gt.Game(**blocks), case)
 
 
-# Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.
-@pytest.mark.parametrize("name", case_names("riccati")[::12])
-def test_riccati_on_the_jax_engine(name):
-    blocks, case = read_case("riccati", name)
-    check(gt.Game(**blocks), case, gt.Auto(native=False))
-
-
-@pytest.mark.parametrize("name", case_names("hinf"))
-def test_plant(name):
+@pytest.mark.parametrize("name", sampled(plants(refused=False), 8))
+def test_a_plants_best_level_and_its_game_in_float32(name):
     blocks, case = read_case("hinf", name)
     plant = gt.hinf.Plant(**blocks)
-    if case["expect"] == "refusal":
-        cause = "dependent columns" if "dependent" in case["note"] else "zero on the imaginary axis"
-        with pytest.raises(gt.SolveError, match=f"(?i){cause}.*regularize"):
-            gt.hinf.optimal_gamma(plant)
-        return
-    game = plant.game(case["gamma"])
-    solution = gt.solve(game)
-    assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
-    check_float32(game, case)
-
+    check_float32(plant.game(case["gamma"]), case)
     optimum = gt.hinf.optimal_gamma(plant)
     assert float(optimum.gamma) == pytest.approx(case["optimal_gamma"], rel=2e-6)
     if "C" not in blocks:
         assert oracles.peak_gain(blocks, optimum.solution.K2) <= optimum.gamma
-        assert oracles.closed_loop_norm(blocks, solution.K2) <= case["gamma"]
+
+
+@pytest.mark.parametrize("name", sampled(plants(refused=True), 2))
+def test_a_singular_plant(name):
+    blocks, case = read_case("hinf", name)
+    cause = "dependent columns" if "dependent" in case["note"] else "zero on the imaginary axis"
+    with pytest.raises(gt.SolveError, match=f"(?i){cause}.*regularize"):
+        gt.hinf.optimal_gamma(gt.hinf.Plant(**blocks))
