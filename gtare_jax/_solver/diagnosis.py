@@ -88,6 +88,6 @@ def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
     status = becoming(Status.CRITICAL, definite & among(Status.NO_SOLUTION_FOUND))
     status = becoming(Status.PRECISION_EXHAUSTED, definite & huge & among(Status.CRITICAL))
     if eq.C is None:
-        reachable = definite & (distance > epsilon(eq.A) ** 0.5)
+        reachable = definite & (distance > _ROUNDINGS**2 * epsilon(eq.A))
         status = becoming(Status.PRECISION_EXHAUSTED, reachable & among(Status.NOT_STABILIZED))
     return becoming(Status.NOT_STABILIZED, distance <= _ROUNDINGS * epsilon(eq.A))

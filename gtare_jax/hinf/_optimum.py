@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.products import matmul
 from .._runtime.batching import over_problems
 from .._runtime.compiling import in_its_precision, jit_keeping
 from .._runtime.exporting import exportable
@@ -20,11 +21,12 @@ from .._runtime.masking import only_where
 from .._runtime.sharding import broadcast
 from .._solution.details import detailed
 from .._solution.solution import Solution
+from .._solution.status import Status
 from .._solution.throw import raise_on_failure
-from .._solver import solve
+from .._solver import solve, with_status
 from . import _axes, _search, _units
 from ._gradient import level_gradient
-from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy
+from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy, size_of
 from ._synthesis import with_causes
 
 Result = TypeVar("Result")
@@ -92,10 +94,28 @@ def _on_its_axes(plant: Plant, rtol: float) -> Optimum:
     return dataclasses.replace(optimum, solution=solution)
 
 
+# A level of 1 / eps in balanced units says that only rounding lets the control reach some mode.
+_ROUNDINGS = 100
+
+
+def _unless_rounding(plant: Plant, found: Optimum) -> Optimum:
+    """Refuse a huge level whose P is largest along a mode that Bu misses but for rounding."""
+    if plant.Bu is None:
+        return found
+    B, P, gamma = lax.stop_gradient((plant.Bu.mT, found.solution.P, found.gamma))
+    noise = _ROUNDINGS * float(jnp.finfo(P.dtype).eps)
+    missed = size_of(matmul(B, P)) < noise * size_of(matmul(jnp.abs(B), jnp.abs(P)))
+    lost = missed[..., 0, 0] & (gamma * noise > 1)
+    status = jnp.where(lost, Status.PRECISION_EXHAUSTED.value, found.solution.status)
+    solution = with_status(found.solution, status)
+    return Optimum(only_where(~lost, found.gamma, jnp.nan), found.lower, solution, solution.success)
+
+
 def find_optimum(plant: Plant, rtol: float) -> Optimum:
     """`optimal_gamma` for plants whose blocks all have the batch's axes."""
     units = _units.units_of(plant)
-    found = _on_its_axes(_units.scaled(plant, units), rtol)
+    plant = _units.scaled(plant, units)
+    found = _unless_rounding(plant, _on_its_axes(plant, rtol))
     solution = _units.scale_back(found.solution, units)
     return Optimum(found.gamma * units.level, found.lower * units.level, solution, found.success)
 

@@ -12,7 +12,8 @@ from ..._linalg.floats import epsilon
 from ..._linalg.loops import choose, iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import every
-from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, t
+from ..._linalg.products import mul
+from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
 from ..._solution.status import Status
 from ..certificate import certify, first_failure, is_near_root
 from ..diagnosis import diagnose
@@ -121,14 +122,14 @@ class _Attempt(NamedTuple):
     huge: Flag  # whether any continuation ended at a huge P
 
 
-_FIRST_AFRESH, _ATTEMPTS = 2, 4
+_FIRST_AFRESH, _ATTEMPTS = 2, 6
 
 
 def _sturdy(task: Task) -> Outcome:
     """Refine a P that only lacks digits. If that fails, or there is none, start afresh.
 
-    Attempts 0 and 1 start from the P in hand, 2 and 3 from the continuation. The odd ones work
-    on the principal axes of the start before them.
+    Attempts 0 and 1 start from the P in hand, and the rest from the continuation. All but 0 and
+    2 work on the principal axes of the start before them. Only a huge P gets more than one such.
     """
     assert task.P is not None
     eq = task.eq
@@ -139,7 +140,7 @@ def _sturdy(task: Task) -> Outcome:
     def attempt(state: _Attempt) -> _Attempt:
         last, active = state.outcome, pending(state)
         afresh = active & (state.number >= _FIRST_AFRESH)
-        rotated = active & (state.number % 2 == 1)
+        rotated = active & (state.number != 0) & (state.number != _FIRST_AFRESH)
         turned, U = onto_axes(task, state.start, rotated)
         assert turned.P is not None
         fresh = continue_to_real(turned.eq, afresh, last.steps, task.max_steps)
@@ -152,9 +153,11 @@ def _sturdy(task: Task) -> Outcome:
         outcome = choose(failed_again, last._replace(steps=new.steps), new)
         # Rotation cures rounding, and nothing else.
         worth_rotating = every(jnp.isfinite(start)) & (fresh.real | (eq.C is None))
-        done = afresh & ~worth_rotating
+        done = afresh & ~(worth_rotating & (~rotated | state.huge))
         number = jnp.where(done, _ATTEMPTS, state.number + 1)
-        return _Attempt(outcome, start, number, state.huge | afresh & fresh.huge)
+        return _Attempt(
+            outcome, symmetric(mul(U, start, t(U))), number, state.huge | afresh & fresh.huge
+        )
 
     # With no weight on the state, zero is a root that no iteration would reach exactly.
     weightless = every(eq.Q == 0) & (eq.S is None or every(eq.S == 0))
