@@ -1,5 +1,7 @@
 """Reference computations in plain NumPy, and games whose answers are known. No library code."""
 
+import decimal
+
 import numpy as np
 import scipy.linalg
 
@@ -50,6 +52,30 @@ def scipy_solution(blocks):
     """SciPy's P for the game without its noise."""
     A, B, _, _, Q, S, R = stacked(blocks)
     return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S.T)
+
+
+def _eliminate(M, B):
+    """M^-1 B for arrays of any kind of number."""
+    W, n = np.hstack([M, B]), len(M)
+    for k in range(n):
+        pivot = k + np.argmax(abs(W[k:, k]))
+        W[[k, pivot]] = W[[pivot, k]]
+        row = W[k] / W[k, k]
+        W -= np.outer(W[:, k], row)
+        W[k] = row
+    return W[:, n:]
+
+
+def precise_lqr(A, B):
+    """P for unit weights, from the sign of the Hamiltonian in 60 digits."""
+    n = len(A)
+    with decimal.localcontext(prec=60):
+        A, B, eye = (np.vectorize(decimal.Decimal)(X) for X in (A, B, np.eye(2 * n)))
+        H = np.block([[A, -B @ B.T], [-eye[:n, :n], -A.T]])
+        for _ in range(25):
+            H = (H + _eliminate(H, eye)) / 2
+        H += eye
+        return -_eliminate(H[:n, n:], H[:n, :n]).astype(float)
 
 
 def cost(blocks, K):

@@ -52,6 +52,13 @@ def principal_axes(M: Matrix, wanted: Flag) -> Matrix:
     )
 
 
+def units_for(sizes: Matrix, floor: float) -> Matrix:
+    """Those in which a form with this diagonal has one near 1, down to `floor` of the largest."""
+    largest = largest_entry(sizes)
+    sizes = jnp.where(sizes == 0, largest, jnp.maximum(jnp.abs(sizes), floor * largest))
+    return unit_of(lax.rsqrt(sizes))
+
+
 def normalizing(X: Matrix, insist: Flag | bool = False) -> tuple[Basis, Flag]:
     """A basis in which a finite symmetric X has a diagonal near 1, and whether X is oblique.
 
@@ -59,18 +66,12 @@ def normalizing(X: Matrix, insist: Flag | bool = False) -> tuple[Basis, Flag]:
     rounding, which would mix fast states into slow ones.
     """
     eps = epsilon(X)
-
-    def units(sizes: Matrix, floor: float) -> Matrix:
-        largest = largest_entry(sizes)
-        sizes = jnp.where(sizes == 0, largest, jnp.maximum(jnp.abs(sizes), floor * largest))
-        return unit_of(lax.rsqrt(sizes))
-
-    outer = units(diagonal(X), float(jnp.finfo(X.dtype).tiny) ** 0.9)
+    outer = units_for(diagonal(X), float(jnp.finfo(X.dtype).tiny) ** 0.9)
     X = outer * X * t(outer)
     U = eigenvectors(X)
     values = jnp.abs(diagonal(mul(t(U), X, U)))
     oblique = insist | (jnp.min(values, -3, keepdims=True) < eps**0.25 * largest_entry(values))
-    U, inner = jnp.where(oblique, U, identity(U)), jnp.where(oblique, units(values, eps), 1)
+    U, inner = jnp.where(oblique, U, identity(U)), jnp.where(oblique, units_for(values, eps), 1)
     return Basis(U * t(inner), t(U) / inner).after_units(outer), oblique
 
 

@@ -19,6 +19,7 @@ from jax import lax
 
 from .._game.equation import Equation, Point, coupling, sensitivity, signs_hold
 from .._linalg import lyapunov
+from .._linalg.axes import Basis
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
@@ -46,8 +47,8 @@ LyapunovSolver: TypeAlias = Callable[[Lyapunov, Matrix, float], tuple[Matrix, Nu
 class Rotation(NamedTuple):
     """A change of state that the game went through, with the rounding errors it brought."""
 
-    applied: Flag  # false where U is the identity
-    U: Matrix
+    applied: Flag  # false where the basis is the identity
+    basis: Basis
     magnitudes: Equation  # the sizes that the errors in each coefficient are relative to
 
 
@@ -79,8 +80,8 @@ class Tolerance(NamedTuple):
         floor = ratio(point.size, point.L.size()) * epsilon(error) ** 0.5
         P = jnp.abs(point.P) + floor * identity(error)
         if self.rotation is not None:
-            U = self.rotation.U
-            error, P = mul(U, error, t(U)), mul(jnp.abs(U), P, t(jnp.abs(U)))
+            basis = self.rotation.basis
+            error, P = basis.old_form(error), Basis(*map(jnp.abs, basis)).old_form(P)
         user = self.units * t(self.units)
         return jnp.maximum(ratio(norm(error), norm(P)), ratio(norm(user * error), norm(user * P)))
 

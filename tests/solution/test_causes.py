@@ -5,7 +5,6 @@ import re
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 
 import gtare_jax as gt
 from gtare_jax import Status, hinf
@@ -93,14 +92,10 @@ def pendulum(links, length):
 
 @pytest.mark.slow
 def test_long_pendulums_are_solved():
-    A, B = map(np.array, zip(*(pendulum(10, x) for x in np.geomspace(0.02, 2, 12)), strict=True))
-    solution = gt.solve(gt.Game(A=A, B2=B, Q=np.eye(22), R22=1))
-    assert np.abs(solution.P).max() > 1e13
-    for a, b, P, K in zip(A, B, solution.P, solution.K2, strict=True):
-        assert np.linalg.eigvals(a + b @ K).real.max() < 0
-        assert (
-            oracles.relative_error(P, scipy.linalg.solve_continuous_are(a, b, np.eye(22), 1)) < 0.02
-        )
+    A, B = map(np.array, zip(*(pendulum(10, x) for x in np.geomspace(0.02, 2, 6)), strict=True))
+    P = gt.solve(gt.Game(A=A, B2=B, Q=np.eye(22), R22=1)).P
+    assert np.abs(P).max() > 1e15
+    assert oracles.relative_error(P, list(map(oracles.precise_lqr, A, B))).max() < 1e-6
 
 
 def test_nearly_equal_unstable_poles_are_solved_or_blamed_on_precision():

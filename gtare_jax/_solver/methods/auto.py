@@ -12,7 +12,6 @@ from ..._linalg.floats import epsilon
 from ..._linalg.loops import choose, iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import every
-from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
 from ..._solution.status import Status
 from ..certificate import certify, first_failure, is_near_root
@@ -122,14 +121,15 @@ class _Attempt(NamedTuple):
     huge: Flag  # whether any continuation ended at a huge P
 
 
-_FIRST_AFRESH, _ATTEMPTS = 2, 6
+_FIRST_AFRESH, _FIRST_RESCALED, _ATTEMPTS = 2, 4, 6
 
 
 def _sturdy(task: Task) -> Outcome:
     """Refine a P that only lacks digits. If that fails, or there is none, start afresh.
 
     Attempts 0 and 1 start from the P in hand, and the rest from the continuation. All but 0 and
-    2 work on the principal axes of the start before them. Only a huge P gets more than one such.
+    2 work on the principal axes of the start before them. Only a huge P gets the last two, in which
+    those axes are rescaled as well.
     """
     assert task.P is not None
     eq = task.eq
@@ -141,11 +141,11 @@ def _sturdy(task: Task) -> Outcome:
         last, active = state.outcome, pending(state)
         afresh = active & (state.number >= _FIRST_AFRESH)
         rotated = active & (state.number != 0) & (state.number != _FIRST_AFRESH)
-        turned, U = onto_axes(task, state.start, rotated)
+        turned, basis = onto_axes(task, state.start, rotated, state.number >= _FIRST_RESCALED)
         assert turned.P is not None
         fresh = continue_to_real(turned.eq, afresh, last.steps, task.max_steps)
         start = jnp.where(afresh, fresh.P, turned.P)
-        new = turn_back(refine(turned._replace(P=start, steps=fresh.steps, active=active)), U)
+        new = turn_back(refine(turned._replace(P=start, steps=fresh.steps, active=active)), basis)
         lost = (new.status == Status.DIVERGED) | (new.status == Status.NOT_STABILIZED)
         new = new._replace(status=jnp.where(lost, fresh.suspicion, new.status))
         # A failure after rotation may be the rotation's doing: the diagnosis before it stands.
@@ -156,7 +156,7 @@ def _sturdy(task: Task) -> Outcome:
         done = afresh & ~(worth_rotating & (~rotated | state.huge))
         number = jnp.where(done, _ATTEMPTS, state.number + 1)
         return _Attempt(
-            outcome, symmetric(mul(U, start, t(U))), number, state.huge | afresh & fresh.huge
+            outcome, symmetric(basis.old_form(start)), number, state.huge | afresh & fresh.huge
         )
 
     # With no weight on the state, zero is a root that no iteration would reach exactly.
