@@ -2,36 +2,56 @@
 
 import argparse
 import importlib.metadata
+import pkgutil
 import platform
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from gtare_jax._native.load import engine
 
-from . import costs, throughput
-from .timing import Folders, configure, cores
+from . import gpu
+from .timing import Folders, configure, cores, table
 
+# Each is a function of a module that is imported only when it runs, as `gpu` needs no peer.
 SECTIONS = {
-    "throughput": throughput.against_slicot,
-    "everyday": throughput.everyday,
-    "fleets": throughput.fleets,
-    "other-peers": throughput.against_numpy,
-    "engines": throughput.engines,
-    "training": costs.training_loop,
-    "start-up": costs.start_up,
-    "eager": costs.eager_call,
-    "growth": costs.growth,
-    "memory": costs.memory,
+    "throughput": "throughput:against_slicot",
+    "everyday": "throughput:everyday",
+    "fleets": "throughput:fleets",
+    "other-peers": "throughput:against_numpy",
+    "engines": "throughput:engines",
+    "training": "costs:training_loop",
+    "start-up": "costs:start_up",
+    "eager": "costs:eager_call",
+    "growth": "costs:growth",
+    "memory": "costs:memory",
 }
+
+
+def _compile_for_a_gpu(words: list[str]) -> None:
+    """The words choose programs, and precisions."""
+    jax.config.update("jax_platforms", "cpu")
+    types = {"float32": np.float32, "float64": np.float64}
+    chosen = [types[word] for word in words if word in types] or list(types.values())
+    print(table(gpu.COLUMNS, []))
+    for row in gpu.rows([word for word in words if word not in types], chosen):
+        print(table(row, []).splitlines()[0], flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"any of {', '.join(SECTIONS)}; default: all. Or gpu, which only compiles, followed "
+        "by any of its programs and precisions",
+    )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--cases", type=Path, help="public problems, for the fleets")
     arguments = parser.parse_args()
+    if arguments.sections[:1] == ["gpu"]:
+        return _compile_for_a_gpu(arguments.sections[1:])
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown section {', '.join(unknown)}")
     configure()
@@ -45,7 +65,8 @@ def main() -> None:
         f"Python {platform.python_version()}, {versions}. {engine()}"
     ]
     for name in arguments.sections or SECTIONS:
-        parts.append(f"## {name}\n\n{SECTIONS[name](folders)}")
+        section = pkgutil.resolve_name(f"{__package__}.{SECTIONS[name]}")
+        parts.append(f"## {name}\n\n{section(folders)}")
         print(parts[-1], flush=True)
         (arguments.output / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
         jax.clear_caches()

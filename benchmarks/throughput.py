@@ -22,6 +22,7 @@ from .timing import (
     duration,
     in_new_process,
     in_turn,
+    on_cpu,
     seconds,
     table,
 )
@@ -65,7 +66,7 @@ def _measure_each(batches: Sequence[Blocks]) -> list[Row]:
 def _compare(batches: Sequence[Blocks]) -> tuple[list[Row], list[list[object]]]:
     """The rows on all cores, and their cells under COLUMNS."""
     rows, alone = _measure_each(batches), [""] * len(batches)
-    if hasattr(os, "sched_setaffinity"):
+    if on_cpu() and hasattr(os, "sched_setaffinity"):
         alone = [
             f"{row.ratio.median:.3g}"
             for row in in_new_process(_measure_each, batches, one_core=True)
@@ -99,9 +100,11 @@ def plot(rows: list[Row], path: Path) -> None:
 
 
 def against_slicot(folders: Folders) -> str:
-    rows, cells = _compare([draw(*setting) for setting in SETTINGS])
+    # It takes more games to occupy an accelerator.
+    settings = [(n, r, count if on_cpu() else 16 * count) for n, r, count in SETTINGS]
+    rows, cells = _compare([draw(*setting) for setting in settings])
     plot(rows, folders.output / "throughput.png")
-    lines = [[*setting, *rest] for setting, rest in zip(SETTINGS, cells, strict=True)]
+    lines = [[*setting, *rest] for setting, rest in zip(settings, cells, strict=True)]
     return table(["n", "r", "batch", *COLUMNS], lines)
 
 

@@ -75,8 +75,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def configure() -> None:
+    # Some figures need a process of their own, which must find room on the same GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def cores() -> int:

@@ -15,7 +15,7 @@ from .._game.equation import Equation, closed_loop, running_cost
 from .._game.game import Game, blocks_of
 from .._game.parts import Parts, equation_from, to_parts
 from .._linalg.lyapunov import Lyapunov
-from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, on_each_device
 from .._runtime.warnings import warn

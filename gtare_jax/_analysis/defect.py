@@ -11,7 +11,8 @@ from .._game.equation import Equation, cross_weight, input_weight, residual_at
 from .._game.game import Game
 from .._game.parts import for_each_game
 from .._linalg import lapack
-from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where, where_finite
 from .._solver.derivatives import solve_with_inverse

@@ -9,7 +9,7 @@ from .._game.equation import Equation, closed_loop, running_cost
 from .._game.game import Game
 from .._game.parts import for_each_game
 from .._linalg.lyapunov import Lyapunov
-from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
 from .lyapunov import solve_if_stable

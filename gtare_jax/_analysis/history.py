@@ -11,7 +11,7 @@ from .._game.parts import to_equation
 from .._game.scaling import Scaling, balance
 from .._linalg import lyapunov
 from .._linalg.stacks import fill
-from .._runtime.batching import to_stacks
+from .._runtime.chunks import to_stacks
 from .._runtime.compiling import jit_keeping
 from .._solution.solution import SolveError
 from .._solution.status import Status

@@ -13,7 +13,8 @@ from .._linalg.floats import ratio
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import largest_entry
 from .._linalg.stacks import Matrix, symmetric
-from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import on_each_device

@@ -13,7 +13,8 @@ from .._linalg.loops import MOST_REPEATS, repeat
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
 from .._linalg.stacks import Number, regroup, t
-from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .closed_loop import Arguments, Loop, each_game, for_each_loop, known_times, read, report
 from .stability import balance_system

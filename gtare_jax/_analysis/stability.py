@@ -21,7 +21,8 @@ from .._linalg.norms import diagonal, every, largest_entry, norm, total
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
 from .._native import operations
-from .._runtime.batching import count_of, layout_for, map_chunks, over_problems, revisit
+from .._runtime.batching import over_problems
+from .._runtime.chunks import map_chunks, revisit
 
 # A witness needs one digit.
 _ROUGH = 0.05
@@ -91,7 +92,7 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
 
 def _examine(L: Lyapunov) -> Stability:
     """`stability` on a flat batch."""
-    count, n, dtype = count_of(L), L.A.shape[-1], L.A.dtype
+    n, dtype = L.A.shape[-1], L.A.dtype
 
     def in_units(L: Lyapunov) -> tuple[Lyapunov, Matrix, Number]:
         state, _, rate = balance_system(L)
@@ -114,13 +115,11 @@ def _examine(L: Lyapunov) -> Stability:
         end = _descend(L, active, last[0])
         return choose(end.stable, (end.stable, end.basis.after_units(state)), last)
 
-    layout = layout_for(count, n, quick=True)
-    L, state, rate = map_chunks(in_units, L, layout)
+    L, state, rate = map_chunks(in_units, L, n)
     eye, ones = jnp.eye(n, dtype=dtype)[None], jnp.ones((1, n, 1), dtype)
     X = operations.solve_lyapunov(L, eye, ones, _ROUGH, native=None).X
-    stable, doubtful, basis = map_chunks(judge, (L, X, state), layout)
-    layout = layout_for(count, n, quick=False)
-    return Stability(*revisit(again, (L, state), (stable, basis), doubtful[:, 0, 0], layout), rate)
+    stable, doubtful, basis = map_chunks(judge, (L, X, state), n)
+    return Stability(*revisit(again, (L, state), (stable, basis), doubtful[:, 0, 0], n), rate)
 
 
 def stability(L: Lyapunov) -> Stability:

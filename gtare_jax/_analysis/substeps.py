@@ -18,7 +18,7 @@ from .._linalg.floats import epsilon
 from .._linalg.loops import MOST_REPEATS
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import matmul
-from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import vary_together
 from .closed_loop import Loop, known_times
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linalg.stacks import Matrix, columns, rows, t
-from .._runtime.batching import from_stacks, to_stacks
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import broadcast, on_each_device
 from .blocks import Block, batch_shape, conform
 from .equation import Equation

@@ -1,6 +1,7 @@
 """Inverses and tests of definiteness: written out for small matrices, and by LAPACK otherwise."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,35 @@ from jaxtyping import Array
 
 from . import lapack
 from .norms import every
-from .stacks import Flag, Matrix, constant, fill, lanes, rows, t
+from .stacks import Flag, Matrix, Number, fill, identity, lanes, regroup, rows, t
 
 # Up to this n, a library's call for each matrix costs more than a pass over all for each row.
 _LARGEST_WRITTEN_OUT = 48
+# Up to this n, problems across lanes are eliminated entry by entry, which a GPU fuses whole.
+_LARGEST_UNROLLED = 4
+
+
+def _is_tiny(M: Matrix) -> bool:
+    return lanes(M) > 1 and rows(M) <= _LARGEST_UNROLLED
+
+
+def _entries(M: Matrix) -> list[list[Number]]:
+    return [[M[..., i : i + 1, j : j + 1, :] for j in range(rows(M))] for i in range(rows(M))]
+
+
+def _each_pivot(eliminate: Callable[[Array, Matrix], Matrix], M: Matrix) -> Matrix:
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows(M)), eliminate, M)
+
+
+def _places(M: Matrix) -> Matrix:
+    """The numbers of the rows, as a column."""
+    return lax.broadcasted_iota(jnp.int32, (1,) * (M.ndim - 3) + (rows(M), 1, 1), M.ndim - 3)
 
 
 def _cross(M: Matrix, k: Array) -> tuple[Matrix, Matrix, Matrix, Flag]:
     """Entry k of the diagonal, its column and its row; and a column that marks row k."""
     row, column = (lax.dynamic_index_in_dim(M, k, M.ndim + axis) for axis in (-3, -2))
-    marked = constant(np.arange(rows(M))[:, None], M) == k.astype(M.dtype)
-    return lax.dynamic_index_in_dim(row, k, M.ndim - 2), column, row, marked
+    return lax.dynamic_index_in_dim(row, k, M.ndim - 2), column, row, _places(M) == k
 
 
 def _gauss_jordan(M: Matrix) -> Matrix:
@@ -31,7 +50,35 @@ def _gauss_jordan(M: Matrix) -> Matrix:
         column, row = jnp.where(marked, -1, column), jnp.where(t(marked), 1, row) / pivot
         return jnp.where(marked | t(marked), 0, M) - column * row
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(rows(M)), eliminate, M)
+    return _each_pivot(eliminate, M)
+
+
+def _tiny_inverse(M: Matrix) -> Matrix:
+    W = _entries(M)
+    for k in range(len(W)):
+        scale = 1 / W[k][k]
+        row = [scale if j == k else x * scale for j, x in enumerate(W[k])]
+        W = [[(0 if j == k else x) - line[k] * row[j] for j, x in enumerate(line)] for line in W]
+        W[k] = row
+    return regroup(jnp.concatenate([x for line in W for x in line], -3), len(W), len(W))
+
+
+@jax.jit
+def solve(M: Matrix, B: Matrix) -> Matrix:
+    """M^-1 B, with partial pivoting."""
+    if lanes(M) == 1 or not 0 < rows(M) <= _LARGEST_WRITTEN_OUT:
+        return lapack.solve(M, B)
+
+    def eliminate(k: Array, W: Matrix) -> Matrix:
+        _, column, displaced, marked = _cross(W, k)
+        sizes = jnp.where(_places(W) >= k, jnp.abs(column), -1)
+        chosen = _places(W) == jnp.expand_dims(lax.argmax(sizes, W.ndim - 3, jnp.int32), -3)
+        row = jnp.sum(jnp.where(chosen, W, 0), -3, keepdims=True)
+        row /= _cross(row, k)[1]
+        W = jnp.where(chosen, displaced, W)
+        return jnp.where(marked, row, W - _cross(W, k)[1] * row)
+
+    return _each_pivot(eliminate, jnp.concatenate([M, B], -2))[..., rows(M) :, :]
 
 
 @functools.partial(jax.jit, static_argnames="pivot")
@@ -41,8 +88,9 @@ def inverse(M: Matrix, *, pivot: bool) -> Matrix:
     Without `pivot` it is faster, but can lose digits or meet a zero. Whatever is built on it
     must be checked, and redone with pivoting if the check fails.
     """
-    written_out = not pivot and 0 < rows(M) <= _LARGEST_WRITTEN_OUT
-    return _gauss_jordan(M) if written_out else lapack.inverse(M)
+    if not pivot and 0 < rows(M) <= _LARGEST_WRITTEN_OUT:
+        return _tiny_inverse(M) if _is_tiny(M) else _gauss_jordan(M)
+    return lapack.inverse(M) if lanes(M) == 1 else solve(M, jnp.broadcast_to(identity(M), M.shape))
 
 
 def _cholesky_remainder(M: Matrix) -> Matrix:
@@ -53,7 +101,7 @@ def _cholesky_remainder(M: Matrix) -> Matrix:
         row *= lax.rsqrt(pivot)
         return M - t(row) * row
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(rows(M)), eliminate, M)
+    return _each_pivot(eliminate, M)
 
 
 @jax.jit
@@ -61,6 +109,16 @@ def is_positive_definite(M: Matrix) -> Flag:
     """Whether a symmetric matrix has a Cholesky factor. One with no rows has."""
     if rows(M) == 0:
         return fill(M, True, bool)
+    if _is_tiny(M):
+        W, positive = _entries(M), True
+        while W:
+            (pivot, *row), *rest = W
+            positive &= (pivot > 0) & (pivot < jnp.inf)
+            W = [
+                [x - factor / pivot * y for x, y in zip(line[1:], row, strict=True)]
+                for factor, line in zip(row, rest, strict=True)
+            ]
+        return jnp.asarray(positive)
     # In either, a pivot that is not positive leaves NaN.
     return every(jnp.isfinite(lapack.cholesky(M) if lanes(M) == 1 else _cholesky_remainder(M)))
 

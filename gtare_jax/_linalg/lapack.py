@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .stacks import Matrix, Number, identity, rows, t
+
+Result = TypeVar("Result")
 
 # In jaxlib 0.10 and 0.11, a LAPACK call on several matrices whose count times n^3 reaches this
 # blocks a thread of the pool while it waits for others, and two such calls can deadlock.
@@ -61,11 +65,16 @@ def cholesky(M: Matrix) -> Matrix:
     return _call(lambda M: lax.linalg.cholesky(M, symmetrize_input=False), M)
 
 
+def _decompose(routine: Callable[[Array], Result], M: Matrix) -> Result:
+    """Run a routine for one matrix on a stack with one lane: in turn on a CPU, lest it deadlock."""
+    flat = M[..., 0].reshape(-1, *M.shape[-3:-1])
+    found = lax.platform_dependent(flat, cpu=partial(lax.map, routine), default=jax.vmap(routine))
+    return jax.tree.map(lambda X: X.reshape(*M.shape[:-3], *X.shape[1:], 1), found)
+
+
 def eigenvectors(M: Matrix) -> Matrix:
     """Of a finite symmetric matrix, as columns."""
-    return lax.map(lambda M: lax.linalg.eigh(M)[0], M[..., 0].reshape(-1, *M.shape[-3:-1])).reshape(
-        M.shape
-    )
+    return _decompose(lambda M: lax.linalg.eigh(M)[0], M)
 
 
 def least_singular(M: Matrix) -> tuple[Matrix, Number, Matrix]:
@@ -76,5 +85,4 @@ def least_singular(M: Matrix) -> tuple[Matrix, Number, Matrix]:
         U, values, V = jnp.linalg.svd(jnp.where(jnp.isfinite(M).all(), M, 1), full_matrices=False)
         return U[:, -1:], values[-1:, None], jnp.conj(V[-1:]).T
 
-    found = lax.map(routine, M[..., 0].reshape(-1, *M.shape[-3:-1]))
-    return jax.tree.map(lambda X: X.reshape(*M.shape[:-3], *X.shape[1:], 1), found)
+    return _decompose(routine, M)

@@ -12,14 +12,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import elimination, lapack
+from . import elimination
 from .axes import Basis
 from .floats import epsilon, ratio, unit_of
 from .krylov import bicgstab
 from .loops import iterate
 from .norms import largest_entry, norm, squared_norm
 from .products import mul
-from .stacks import Flag, Matrix, Number, columns, fill, identity, regroup, rows, symmetric, t
+from .stacks import (
+    Flag,
+    Matrix,
+    Number,
+    columns,
+    constant,
+    fill,
+    identity,
+    lanes,
+    regroup,
+    rows,
+    symmetric,
+    t,
+)
 
 # LU on the n(n+1)/2 unknowns cannot stall as an iteration can, but costs O(n^6).
 LARGEST_DENSE = 4
@@ -96,12 +109,18 @@ def _solve_dense(L: Lyapunov, M: Matrix) -> Matrix:
     unknown = np.zeros((n, n), int)
     unknown[j, i] = np.arange(len(i))
     unknown[i, j] = np.arange(len(i))
-    basis = (unknown == np.arange(len(i))[:, None, None]).astype(M.dtype)
-    basis = jnp.asarray(basis).reshape(len(i), *identity(M).shape)
-    images = jax.tree.map(lambda X: X[None], L)(basis)
-    system = jnp.moveaxis(images[..., i, j, :], 0, -2)
-    x = lapack.solve(system, -M[..., i, j, None, :])
-    return x[..., unknown, 0, :]
+    # L(X) is the sum of U'XV over pairs of matrices, whose entries are the rows of U and V here.
+    eye = jnp.broadcast_to(identity(M), L.A.shape)
+    U, V = ([regroup(X, 1, n * n) for X in pair] for pair in ((L.A, eye), (eye, L.A)))
+    assert L.C is not None
+    by_channel = L.C.reshape(*L.C.shape[:-3], n, rows(L.C) // n, n, lanes(L.C))
+    C = regroup(jnp.swapaxes(by_channel, -4, -3).reshape(L.C.shape), rows(L.C) // n, n * n)
+    products = mul(t(jnp.concatenate([*U, C], -3)), jnp.concatenate([*V, C], -3))
+    row_i, row_j = i[:, None], j[:, None]
+    system = products[..., i * n + row_i, j * n + row_j, :]
+    if L.symmetric:
+        system += constant((i != j)[None] * 1, M) * products[..., j * n + row_i, i * n + row_j, :]
+    return elimination.solve(system, -M[..., i, j, None, :])[..., unknown, 0, :]
 
 
 class _Series(NamedTuple):
@@ -155,10 +174,10 @@ def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot
 
     Without noise that is Smith's series. With noise the series preconditions at most `limit`
     iterations of BiCGStab, each O(r n^3) in time and O(r n^2) in memory. A problem whose M is
-    zero takes none. With `pivot`, the smallest are solved directly.
+    zero takes none. The smallest are solved directly.
     """
     n = rows(M)
-    if L.C is not None and pivot and n <= LARGEST_DENSE:
+    if L.C is not None and n <= LARGEST_DENSE:
         return _solve_dense(L, M)
     active = squared_norm(M) > 0
     shift = norm(L.A) / n**0.5

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._runtime.platforms import computed_once
 from .stacks import Matrix, columns, lanes, rows
 
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
@@ -33,18 +34,21 @@ def _outer_products(A: Matrix, B: Matrix) -> Matrix:
         lax.index_in_dim(A, k, A.ndim - 2) * lax.index_in_dim(B, k, B.ndim - 3)
         for k in range(columns(A))
     )
-    return functools.reduce(operator.add, terms)
+    return computed_once(functools.reduce(operator.add, terms))
+
+
+def _sum_of_terms(A: Matrix, B: Matrix) -> Matrix:
+    return jnp.sum(A[..., :, :, None, :] * B[..., None, :, :, :], -3)
 
 
 @jax.jit
 def _product(A: Matrix, B: Matrix) -> Matrix:
     if jnp.iscomplexobj(A) and rows(A) * rows(B) * columns(B) <= _MOST_COMPLEX_TERMS:
-        return jnp.sum(A[..., :, :, None, :] * B[..., None, :, :, :], -3)
+        return _sum_of_terms(A, B)
     if lanes(A) == lanes(B) == 1:
         return matmul(A[..., 0], B[..., 0])[..., None]
     if 0 < columns(A) <= _LONGEST_UNROLLED_SUM:
-        # Fused into the next product, each entry would be computed again for every use.
-        return lax.optimization_barrier(_outer_products(A, B))
+        return lax.platform_dependent(A, B, cpu=_outer_products, default=_sum_of_terms)
     A, B = jnp.moveaxis(A, -1, -3), jnp.moveaxis(B, -1, -3)
     return jnp.moveaxis(matmul(A, B), -3, -1)
 

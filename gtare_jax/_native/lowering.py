@@ -4,17 +4,15 @@ The choice is made when the program is lowered and its platform is known. The bo
 chosen is never traced.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .._runtime.compiling import in_its_precision
+from .._runtime.platforms import lower, new_primitive
 from .load import engine, has_native_engine
 
 
@@ -27,14 +25,7 @@ class Call(NamedTuple):
     twin: Callable[..., Sequence[Array]]
 
 
-_operation = Primitive("gtare_engine")
-_operation.multiple_results = True
-
-
-@_operation.def_impl
-def _(*operands: Array, **static: Any) -> Sequence[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_operation.bind, **static))(*operands)
+_operation = new_primitive("gtare_engine")
 
 
 @_operation.def_abstract_eval
@@ -50,7 +41,7 @@ def _lower_twin(context: mlir.LoweringRuleContext, *operands: Any, call: Call, i
             "Auto(native=True) needs a program that runs on this machine's CPU, and this one is "
             "for an accelerator or for jax.export. Leave `native` out to use the JAX engine there."
         )
-    return mlir.lower_fun(in_its_precision(call.twin), multiple_results=True)(context, *operands)
+    return lower(call.twin, context, *operands)
 
 
 def _lower_on_cpu(

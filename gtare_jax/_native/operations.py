@@ -16,7 +16,7 @@ from .._game.game import BLOCKS
 from .._linalg import lyapunov
 from .._linalg.lyapunov import Lyapunov, Solved
 from .._linalg.stacks import Matrix, Number
-from .._runtime.batching import count_of, from_stacks, layout_for, map_chunks, to_stacks
+from .._runtime.chunks import count_of, from_stacks, map_chunks, to_stacks
 from .lowering import Call, run
 
 
@@ -87,7 +87,7 @@ def solve_lyapunov(
         "gtare_lyapunov",
         {"A": L.A, "C": L.C, "M": M, "state": state},
         [(n, n, M.dtype), (1, 1, M.dtype), (1, 1, np.bool_)],
-        lambda x: map_chunks(work, x, layout_for(count_of(x), n, quick=True)),
+        lambda x: map_chunks(work, x, n),
         native,
         tolerance=np.float64(tolerance),
         symmetric=symmetric,

@@ -20,7 +20,8 @@ from .._linalg.norms import every, largest_entry
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix
 from .._native import operations
-from .._runtime.batching import count_of, layout_for, over_problems, revisit
+from .._runtime.batching import over_problems
+from .._runtime.chunks import revisit
 from .._runtime.sharding import vary_together
 from .._solution.status import Status
 from .pipeline import Result
@@ -74,7 +75,6 @@ def careful_point(native: bool | None, parts: Parts, result: Result) -> CarefulP
         wanted = huge & (result.status == Status.SUCCESS)
         blank = CarefulPoint(wanted, Basis(P, P), P, result.K, result.R_inverse)
         blank = vary_together(jax.tree.map(jnp.zeros_like, blank), P)
-        layout = layout_for(count_of(problems), P.shape[-1], quick=False)
-        return revisit(work, problems, blank, wanted[:, 0, 0], layout)
+        return revisit(work, problems, blank, wanted[:, 0, 0], P.shape[-1])
 
     return over_problems(on_flat_batch, lax.stop_gradient((parts, result)))

@@ -27,7 +27,8 @@ from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
 from .._linalg.stacks import Matrix
 from .._native import operations
-from .._runtime.batching import from_stacks, may_be_any, over_problems, to_stacks
+from .._runtime.batching import may_be_any, over_problems
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import in_its_precision
 from .._runtime.masking import only_where
 from .._solution.status import Status

@@ -16,7 +16,8 @@ from .._linalg.norms import diagonal, every, norm
 from .._linalg.products import mul
 from .._linalg.reachability import distance_to_unstabilizable
 from .._linalg.stacks import Flag, Matrix, Number, fill, identity, t
-from .._runtime.batching import layout_for, over_problems, revisit
+from .._runtime.batching import over_problems
+from .._runtime.chunks import revisit
 from .._runtime.sharding import broadcast
 from .._solution.status import Status
 
@@ -55,8 +56,7 @@ def is_unstabilizable(A: Array, B: Array, wanted: Array) -> Array:
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
         A, B, wanted = broadcast(problems)
-        layout = layout_for(len(A), A.shape[-1], quick=False)
-        return revisit(examine, (A, B), jnp.zeros_like(wanted), wanted[:, 0, 0], layout)
+        return revisit(examine, (A, B), jnp.zeros_like(wanted), wanted[:, 0, 0], A.shape[-1])
 
     problems = lax.stop_gradient((A, B, wanted[..., None, None]))
     return over_problems(on_flat_batch, problems)[..., 0, 0]

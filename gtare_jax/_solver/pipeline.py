@@ -14,13 +14,8 @@ from .._game.scaling import Scaling, apply, balance
 from .._linalg.norms import every, total
 from .._linalg.stacks import Flag, Matrix, Number, fill, rows, t
 from .._native import operations
-from .._runtime.batching import (
-    count_of,
-    layout_for,
-    map_chunks,
-    over_problems,
-    revisit,
-)
+from .._runtime.batching import over_problems
+from .._runtime.chunks import map_chunks, revisit
 from .._solution.status import Status
 from .certificate import Tolerance, first_failure
 from .methods.method import Method, Stage, Task
@@ -100,7 +95,7 @@ def _begin(method: Method, signs: bool, parts: Parts) -> Result:
         return _run(stage, make_task(method, eq, scaling, P0, fault == 0), scaling, fault)
 
     def in_jax(parts: Parts) -> Result:
-        return map_chunks(work, parts, layout_for(count_of(parts), n, stage.quick))
+        return map_chunks(work, parts, n, stage.quick)
 
     if not stage.quick:
         return in_jax(parts)
@@ -113,7 +108,6 @@ def _begin(method: Method, signs: bool, parts: Parts) -> Result:
 
 def _resume(stage: Stage, method: Method, signs: bool, problems: tuple[Parts, Result]) -> Result:
     parts, result = problems
-    count, n, _ = result.P.shape
 
     def work(chunk: tuple[dict[str, Matrix], Result, Flag]) -> Result:
         parts, last, active = chunk
@@ -121,8 +115,7 @@ def _resume(stage: Stage, method: Method, signs: bool, problems: tuple[Parts, Re
         task = task._replace(steps=last.steps, residual=last.residual)
         return _run(stage, task, last.scaling, None)
 
-    layout = layout_for(count, n, stage.quick)
-    return revisit(work, parts, result, result.pending[:, 0, 0], layout)
+    return revisit(work, parts, result, result.pending[:, 0, 0], result.P.shape[-1])
 
 
 def begin(method: Method, parts: Parts, signs: bool = True) -> Result:

@@ -10,7 +10,8 @@ from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon
 from .._linalg.norms import norm
 from .._linalg.stacks import Flag, Matrix, identity
-from .._runtime.batching import count_of, layout_for, map_chunks, over_problems
+from .._runtime.batching import over_problems
+from .._runtime.chunks import map_chunks
 from .methods.auto import Auto
 from .pipeline import begin
 
@@ -36,8 +37,6 @@ def probe(game: Game) -> Probe:
     state = result.scaling.state
     P = state * result.P * state.mT
     n = P.shape[-1]
-    semidefinite = over_problems(
-        lambda P: map_chunks(_is_semidefinite, P, layout_for(count_of(P), n, quick=True)), P
-    )
+    semidefinite = over_problems(lambda P: map_chunks(_is_semidefinite, P, n), P)
     tried = ((result.status == 0) | result.pending) & (result.residual <= _NEAR_ROOT)
     return Probe(P, state, (tried & semidefinite)[..., 0, 0])

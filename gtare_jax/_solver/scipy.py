@@ -15,7 +15,8 @@ from .._linalg.floats import epsilon
 from .._linalg.norms import total
 from .._linalg.products import mul
 from .._linalg.stacks import Matrix, t
-from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import broadcast

@@ -17,7 +17,8 @@ from .._linalg.loops import choose
 from .._linalg.norms import every
 from .._linalg.products import matmul
 from .._linalg.stacks import Matrix
-from .._runtime.batching import from_stacks, on_single_lanes, to_stacks
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
 from .._solution.solution import Solution
 from .._solver import probe
 from ._plant import BLOCKS, Plant, blocks_of, size_of, without_disturbance

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gtare_jax._linalg.elimination import inverse, is_positive_definite
-from gtare_jax._runtime.batching import from_stacks, to_stacks
+from gtare_jax._runtime.chunks import from_stacks, to_stacks
 
 # n, count, and whether the matrices lie in the lanes.
 ROUTES = [(1, 8, True), (2, 8, True), (5, 8, True), (2, 3, False), (33, 1, False), (67, 3, False)]

@@ -6,7 +6,7 @@ import pytest
 
 import gtare_jax as gt
 from gtare_jax._linalg.lyapunov import Lyapunov, solve_quickly
-from gtare_jax._runtime.batching import from_stacks, to_stacks
+from gtare_jax._runtime.chunks import from_stacks, to_stacks
 
 from .. import oracles
 

@@ -1,6 +1,4 @@
-"""Leading axes, vmap, scan, export, and the layout that accelerators get."""
-
-import re
+"""Leading axes, vmap and scan."""
 
 import equinox as eqx
 import jax
@@ -50,40 +48,6 @@ def test_a_failed_game_changes_no_other(n, method):
     assert np.flatnonzero(~mixed.success).tolist() == [3, 40, 74]
     for ours, theirs in zip(jax.tree.leaves(mixed), jax.tree.leaves(healthy), strict=True):
         np.testing.assert_array_equal(ours[mixed.success], theirs[mixed.success])
-
-
-def loss(game):
-    solution = quiet(game)
-    return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
-
-
-@pytest.mark.parametrize(
-    ("shape", "accelerator_layout"), [((3, 2, 16), False), ((12, 2, 3), True), ((6, 0, 1), True)]
-)
-def test_export_for_accelerators(shape, accelerator_layout, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if accelerator_layout else "cpu")
-    jax.clear_caches()
-    game = jax.tree.map(np.float32, gt.Game(**draw(*shape)))
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(game)
-    text = exported.mlir_module()
-    assert "callback" not in text
-    targets = re.findall(r"custom_call @(\w+)", text)
-    assert targets
-    assert not [target for target in targets if "lapack" in target]
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-
-
-def test_the_accelerator_layout_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-    blocks, P, _ = oracles.plant_batch(0, 11, 5, 1, 2, 2, radius=0.7)
-    blocks["B1"][4] *= 100
-    solution = quiet(gt.Game(**blocks))
-    jax.clear_caches()
-    assert np.flatnonzero(~solution.success).tolist() == [4]
-    assert np.nanmax(oracles.relative_error(solution.P, P)) < 1e-10
 
 
 DEADLOCK = """

@@ -1,0 +1,177 @@
+"""Run work on a flat batch, a chunk at a time, in the layout that suits the platform.
+
+Arrays here are batches of plain matrices, `(problems, rows, columns)`. One that all problems
+share has length 1, and is copied only a chunk at a time. The work itself sees stacks.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from .platforms import by_platform
+from .sharding import batch_of
+
+Result = TypeVar("Result")
+
+
+class Layout(NamedTuple):
+    """How many problems a chunk holds, and whether they lie in the lanes."""
+
+    size: int
+    in_lanes: bool
+
+
+# Beyond this n, the library's product of one pair is faster than a product across lanes.
+_LARGEST_IN_LANES = 8
+# Fewer lanes than this do not fill a vector register, and more leave a CPU's cache.
+_FEWEST_LANES, _MOST_LANES = 8, 40
+# Entries of one stack: what a CPU's cache holds, and a few for each thread of a large GPU. With
+# the accelerator's chunks a CPU takes up to five times as long.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**20
+# A later stage needs some thirty times a problem's own memory, and few problems need the stage.
+# So an accelerator's chunk holds this share of the batch, or a small batch whole.
+_LATER_SHARE, _FEWEST_LATER = 16, 16
+
+
+def layout_for(count: int, n: int, quick: bool, on_cpu: bool) -> Layout:
+    """The chunks in which to run `count` problems with n x n matrices."""
+    most = max(1, (_CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES) // n**2)
+    in_lanes = quick and n <= _LARGEST_IN_LANES and count >= _FEWEST_LANES
+    if not quick:
+        # Hard problems differ too much in their step counts to wait for one another on a CPU.
+        most = 1 if on_cpu else min(most, max(count // _LATER_SHARE, _FEWEST_LATER))
+    elif in_lanes and on_cpu:
+        most = _MOST_LANES
+    chunks = -(-count // most)
+    return Layout(-(-count // chunks), in_lanes)
+
+
+def _in_its_layout(
+    run: Callable[[Layout, Any], Result], inputs: PyTree, count: int, n: int, quick: bool
+) -> Result:
+    layouts = {on_cpu: layout_for(count, n, quick, on_cpu) for on_cpu in (False, True)}
+    if layouts[False] == layouts[True]:
+        return run(layouts[True], inputs)
+    return by_platform(lambda on_cpu, inputs: run(layouts[on_cpu], inputs), inputs)
+
+
+def _moved(X: Array, source: int, destination: int) -> Array:
+    """X with an axis moved in memory too.
+
+    Left to itself, a GPU's compiler keeps the old order, and transposes between any two kernels.
+    """
+    X = jnp.moveaxis(X, source, destination)
+    return lax.optimization_barrier(X.ravel()).reshape(X.shape)
+
+
+def to_stacks(tree: Result, in_lanes: bool = False) -> Result:
+    if in_lanes:
+        return jax.tree.map(lambda X: _moved(X, 0, -1), tree)
+    return jax.tree.map(lambda X: X[..., None], tree)
+
+
+def from_stacks(tree: Result, in_lanes: bool = False) -> Result:
+    if in_lanes:
+        return jax.tree.map(lambda X: jnp.moveaxis(_moved(X, 0, 0), -1, 0), tree)
+    return jax.tree.map(lambda X: X[..., 0], tree)
+
+
+def count_of(inputs: PyTree) -> int:
+    """The number of problems in a flat batch."""
+    return batch_of(inputs)[0]
+
+
+def _on_stacks(work: Callable[[Any], Result], layout: Layout) -> Callable[[Any], Result]:
+    def run(chunk: PyTree) -> Result:
+        chunk = jax.tree.map(lambda X: jnp.broadcast_to(X, (layout.size, *X.shape[1:])), chunk)
+        return from_stacks(work(to_stacks(chunk, layout.in_lanes)), layout.in_lanes)
+
+    return jax.jit(run)
+
+
+def _pick(select: Callable[[Array], Array], inputs: PyTree) -> PyTree:
+    return jax.tree.map(lambda X: X if len(X) == 1 else select(X), inputs)
+
+
+def _map_chunks(work: Callable[[Any], Result], layout: Layout, inputs: PyTree) -> Result:
+    run = _on_stacks(work, layout)
+    count = count_of(inputs)
+    if count == layout.size:
+        return run(inputs)
+
+    def take(start: Array | int) -> PyTree:
+        return _pick(lambda X: lax.dynamic_slice_in_dim(X, start, layout.size), inputs)
+
+    def one_chunk(index: Array, results: Result) -> Result:
+        # Slices are clamped, so the last chunk overlaps the one before it: nothing is padded.
+        start = index * layout.size
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            run(take(start)),
+        )
+
+    like = jax.tree.leaves(inputs)[0]
+    blank = jax.tree.map(
+        lambda part: jnp.zeros_like(like, part.dtype, (count, *part.shape[1:])),
+        jax.eval_shape(run, take(0)),
+    )
+    return lax.fori_loop(0, -(-count // layout.size), one_chunk, blank)
+
+
+def map_chunks(work: Callable[[Any], Result], inputs: PyTree, n: int, quick: bool = True) -> Result:
+    """`work` on every problem of size n. If it is `quick`, all take about as long."""
+    return _in_its_layout(partial(_map_chunks, work), inputs, count_of(inputs), n, quick)
+
+
+def _revisit(
+    work: Callable[[Any], Result], layout: Layout, arguments: tuple[PyTree, Result, Array]
+) -> Result:
+    inputs, results, wanted = arguments
+    run = _on_stacks(work, layout)
+    count = len(wanted)
+
+    def redo() -> Result:
+        queue = jnp.argsort(~wanted).astype(jnp.int32)
+        waiting = jnp.sum(wanted, dtype=jnp.int32)
+
+        def one_chunk(index: Array, results: Result) -> Result:
+            places = index * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
+            active = places < waiting
+            picked = queue[jnp.minimum(places, count - 1)]
+            chunk = _pick(lambda X: X[picked], (inputs, results))
+            new = run((*chunk, active[:, None, None]))
+            target = jnp.where(active, picked, count)
+            return jax.tree.map(lambda X, part: X.at[target].set(part, mode="drop"), results, new)
+
+        return lax.fori_loop(jnp.int32(0), -(-waiting // layout.size), one_chunk, results)
+
+    def redo_only_one() -> Result:
+        return run((inputs, results, wanted[:, None, None]))
+
+    return lax.cond(jnp.any(wanted), redo if count > 1 else redo_only_one, lambda: results)
+
+
+def revisit(
+    work: Callable[[Any], Result],
+    inputs: PyTree,
+    results: Result,
+    wanted: Bool[Array, " problems"],
+    n: int,
+) -> Result:
+    """Gather the wanted problems, of size n, into chunks, and replace their results.
+
+    `work` takes `(inputs, results, active)`. The other problems cost nothing.
+    """
+    arguments = inputs, results, wanted
+    return _in_its_layout(partial(_revisit, work), arguments, len(wanted), n, quick=False)
+
+
+def all_at_once(work: Callable[[Any], Result], inputs: PyTree) -> Result:
+    """`work` on one stack with a single lane."""
+    return _map_chunks(work, Layout(count_of(inputs), in_lanes=False), inputs)
