@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import examples, hinf, learn, plot
     from ._analysis import (
+        Horizon,
         NestedHistory,
         Paths,
         cost,
+        discretize,
+        finite_horizon,
         is_mean_square_stable,
         nested_history,
         residual,
@@ -24,13 +27,14 @@ if TYPE_CHECKING:
     from ._game import Game
     from ._native.load import has_native_engine
     from ._solution import Solution, SolveError, Status
-    from ._solver import Auto, Nested, Newton, solve, solve_continuous_are
+    from ._solver import Auto, Nested, Newton, solve, solve_continuous_are, solve_discrete_are
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Auto",
     "Game",
+    "Horizon",
     "Nested",
     "NestedHistory",
     "Newton",
@@ -39,7 +43,9 @@ __all__ = [
     "SolveError",
     "Status",
     "cost",
+    "discretize",
     "examples",
+    "finite_horizon",
     "has_native_engine",
     "hinf",
     "is_mean_square_stable",
@@ -54,17 +60,18 @@ __all__ = [
     "simulate",
     "solve",
     "solve_continuous_are",
+    "solve_discrete_are",
     "solve_lyapunov",
 ]
 
 _HOMES = {
-    "_analysis": "NestedHistory Paths cost is_mean_square_stable nested_history residual "
-    "second_moment simulate solve_lyapunov",
+    "_analysis": "Horizon NestedHistory Paths cost discretize finite_horizon "
+    "is_mean_square_stable nested_history residual second_moment simulate solve_lyapunov",
     "_files": "load load_solution save",
     "_game": "Game",
     "_native.load": "has_native_engine",
     "_solution": "Solution SolveError Status",
-    "_solver": "Auto Nested Newton solve solve_continuous_are",
+    "_solver": "Auto Nested Newton solve solve_continuous_are solve_discrete_are",
 }
 
 # Users' pickles name these modules, which no longer exist. Each stands for the package itself.

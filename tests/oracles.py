@@ -11,14 +11,17 @@ def relative_error(X, reference):
     return np.linalg.norm(X - reference, axis=(-2, -1)) / np.linalg.norm(reference, axis=(-2, -1))
 
 
-def kronecker(A, C=()):
-    """The matrix of X -> A'X + XA + sum C'XC."""
+def kronecker(A, C=(), discrete=False):
+    """The matrix of X -> A'X + XA + sum C'XC, or of X -> A'XA - X + sum C'XC."""
     eye = np.eye(len(A))
-    return np.kron(A.T, eye) + np.kron(eye, A.T) + sum(np.kron(c.T, c.T) for c in C)
+    drift = (
+        np.kron(A.T, A.T) - np.eye(A.size) if discrete else np.kron(A.T, eye) + np.kron(eye, A.T)
+    )
+    return drift + sum(np.kron(c.T, c.T) for c in C)
 
 
-def lyapunov(A, M, C=()):
-    return np.linalg.solve(kronecker(A, C), -M.ravel()).reshape(M.shape)
+def lyapunov(A, M, C=(), discrete=False):
+    return np.linalg.solve(kronecker(A, C, discrete), -M.ravel()).reshape(M.shape)
 
 
 def abscissa(A, C=()):
@@ -40,18 +43,23 @@ def stacked(blocks):
     return g["A"], np.hstack([g["B1"], g["B2"]]), C, np.concatenate(D, -1), g["Q"], np.vstack(S), R
 
 
-def riccati(blocks, P):
+def riccati(blocks, P, discrete=False):
     """G(P), K(P) and R(P)."""
     A, B, C, D, Q, S, R = stacked(blocks)
-    S, R = S + B.T @ P + (D.mT @ P @ C).sum(0), R + (D.mT @ P @ D).sum(0)
+    S, R = S + (D.mT @ P @ C).sum(0), R + (D.mT @ P @ D).sum(0)
+    if discrete:
+        drift, S, R = A.T @ P @ A - P, S + B.T @ P @ A, R + B.T @ P @ B
+    else:
+        drift, S = P @ A + A.T @ P, S + B.T @ P
     K = -np.linalg.solve(R, S)
-    return P @ A + A.T @ P + (C.mT @ P @ C).sum(0) + Q + S.T @ K, K, R
+    return drift + (C.mT @ P @ C).sum(0) + Q + S.T @ K, K, R
 
 
-def scipy_solution(blocks):
+def scipy_solution(blocks, discrete=False):
     """SciPy's P for the game without its noise."""
     A, B, _, _, Q, S, R = stacked(blocks)
-    return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S.T)
+    solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    return solve(A, B, (Q + Q.T) / 2, R, s=S.T)
 
 
 def _eliminate(M, B):
@@ -78,16 +86,17 @@ def precise_lqr(A, B):
         return -_eliminate(H[:n, n:], H[:n, :n]).astype(float)
 
 
-def cost(blocks, K):
+def cost(blocks, K, discrete=False):
     A, B, C, D, Q, S, R = stacked(blocks)
-    return lyapunov(A + B @ K, Q + K.T @ S + S.T @ K + K.T @ R @ K, C + D @ K)
+    return lyapunov(A + B @ K, Q + K.T @ S + S.T @ K + K.T @ R @ K, C + D @ K, discrete)
 
 
-def plant(rng, n, m1, m2, channels, radius=0.5, input_noise=0.3):
+def plant(rng, n, m1, m2, channels, radius=0.5, input_noise=0.3, discrete=False):
     """A game built backwards from its solution, and that solution P and K.
 
     The closed loop's noise has the given spectral radius, where 1 is the edge of stability.
-    Q and R22 come out indefinite.
+    In discrete time it is the radius of the loop itself, whose noise, if any, is as large as its
+    drift. Q and R22 come out indefinite.
     """
     m = m1 + m2
 
@@ -96,9 +105,14 @@ def plant(rng, n, m1, m2, channels, radius=0.5, input_noise=0.3):
         return X @ X.T / k + 0.5 * np.eye(k)
 
     A = rng.standard_normal((n, n)) / np.sqrt(n)
-    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(n)
+    if not discrete:
+        A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 1)) * np.eye(n)
     C = rng.standard_normal((channels, n, n))
-    if channels:
+    if discrete:
+        C /= np.sqrt(n * max(channels, 1))
+        squares = np.linalg.eigvals(kronecker(0 * A, [A, *C]))
+        A, C = (X * radius / np.abs(squares).max() ** 0.5 for X in (A, C))
+    elif channels:
         noise = np.linalg.solve(kronecker(A), kronecker(0 * A, C))
         C *= np.sqrt(radius / np.abs(np.linalg.eigvals(noise)).max())
     B, K = rng.standard_normal((n, m)), rng.standard_normal((m, n)) / np.sqrt(n)
@@ -108,9 +122,9 @@ def plant(rng, n, m1, m2, channels, radius=0.5, input_noise=0.3):
     R[m1:, :m1] = R[:m1, m1:].T
 
     A, C = A - B @ K, C - D @ K
-    S = -R @ K - B.T @ P - (D.mT @ P @ C).sum(0)
-    Q = K.T @ R @ K - P @ A - A.T @ P - (C.mT @ P @ C).sum(0)
-    R = R - (D.mT @ P @ D).sum(0)
+    S = -R @ K - B.T @ P @ (A if discrete else np.eye(n)) - (D.mT @ P @ C).sum(0)
+    Q = K.T @ R @ K - (kronecker(A, C, discrete) @ P.ravel()).reshape(n, n)
+    R = R - (D.mT @ P @ D).sum(0) - discrete * B.T @ P @ B
     blocks = {"A": A, "B1": B[:, :m1], "B2": B[:, m1:], "Q": Q, "S1": S[:m1], "S2": S[m1:]}
     blocks |= {"R11": R[:m1, :m1], "R12": R[:m1, m1:], "R22": R[m1:, m1:]}
     if channels:
@@ -122,11 +136,11 @@ def stack(games):
     return {name: np.stack([game[name] for game in games]) for name in games[0]}
 
 
-def plant_batch(seed, count, *shape, radius=0.5):
+def plant_batch(seed, count, *shape, radius=0.5, discrete=False):
     """Planted games whose D runs from small to as large as B."""
     rng = np.random.default_rng(seed)
     sizes = np.resize([0.05, 0.3, 1.0], count)
-    games, P, K = zip(*(plant(rng, *shape, radius, size) for size in sizes), strict=True)
+    games, P, K = zip(*(plant(rng, *shape, radius, size, discrete) for size in sizes), strict=True)
     return stack(games), np.stack(P), np.stack(K)
 
 

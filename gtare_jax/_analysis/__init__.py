@@ -3,14 +3,19 @@
 from .defect import residual
 from .gains import cost, is_mean_square_stable
 from .history import NestedHistory, nested_history
+from .horizon import Horizon, finite_horizon
 from .lyapunov import solve_lyapunov
 from .moments import second_moment
+from .sampling import discretize
 from .simulation import Paths, simulate
 
 __all__ = [
+    "Horizon",
     "NestedHistory",
     "Paths",
     "cost",
+    "discretize",
+    "finite_horizon",
     "is_mean_square_stable",
     "nested_history",
     "residual",

@@ -14,6 +14,7 @@ from .._game.arrays import as_operand
 from .._game.equation import Equation, closed_loop, running_cost
 from .._game.game import Game, blocks_of
 from .._game.parts import Parts, equation_from, to_parts
+from .._linalg.loops import MOST_REPEATS
 from .._linalg.lyapunov import Lyapunov
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.masking import all_finite, only_where
@@ -34,7 +35,7 @@ class Arguments(NamedTuple):
     intervals: Array  # between the times
 
     def parts(self) -> Parts:
-        return to_parts(blocks_of(self.game), K1=self.K1, K2=self.K2, x0=self.x0)
+        return to_parts(self.game, K1=self.K1, K2=self.K2, x0=self.x0)
 
 
 class Loop(NamedTuple):
@@ -64,6 +65,8 @@ def read(game: Game, K1: Any, K2: Any, x0: Any, ts: Any) -> tuple[Arguments, Arr
         intervals = np.diff(times)
         if not (np.isfinite(times).all() and (intervals >= 0).all()):
             raise ValueError("ts must be finite and in increasing order.")
+        if game.discrete and (times % 1).any():
+            raise ValueError("The game is discrete, so ts must hold whole step numbers.")
     gains = as_operand("K1", K1), as_operand("K2", K2)
     return Arguments(game, *gains, x0.reshape(*x0.shape[:-1], n, 1), jnp.asarray(intervals)), ts
 
@@ -79,6 +82,13 @@ def known_times(resolved: Array) -> Array:
     """For each time, whether all the intervals before it were resolved."""
     failures = jnp.cumsum(~resolved, -1, jnp.int32)
     return jnp.pad(failures, [(0, 0)] * (resolved.ndim - 1) + [(1, 0)]) == 0
+
+
+def whole_steps(loop: Loop) -> tuple[Array, Array]:
+    """The steps in each interval of a discrete loop, and whether it can be run."""
+    steps = lax.stop_gradient(loop.intervals)
+    resolved = (steps >= 0) & (steps <= MOST_REPEATS) & (steps % 1 == 0)
+    return jnp.where(resolved, steps, 0).astype(jnp.int32), resolved
 
 
 def for_each_loop(
@@ -113,18 +123,23 @@ _TOO_LONG = (
     "An interval of ts needs more than 65,536 substeps, so the results are NaN from there on. "
     "The noise is strong or the loop is fast: add times to ts."
 )
-
-
-def _wording(status: Status) -> str:
-    return _TOO_LONG if status == Status.STEP_LIMIT else status.message
+_TOO_MANY = (
+    "An interval of ts is not a whole number of steps from 0 to 65,536, so the results are NaN "
+    "from there on. If it is longer, add steps to ts."
+)
 
 
 def report(result: Result, status: Array, arguments: Arguments, throw: bool) -> Result:
     """`result`, after raising any failure, or else warning of one that its inputs do not show."""
+
+    def wording(status: Status) -> str:
+        limit = _TOO_MANY if arguments.game.discrete else _TOO_LONG
+        return limit if status == Status.STEP_LIMIT else status.message
+
     if throw:
-        return raise_on_failure(result, status, _wording, arguments.parts())
+        return raise_on_failure(result, status, wording, arguments.parts())
     if not isinstance(status, Tracer) and status.is_fully_addressable:
         too_long = np.asarray(status) == Status.STEP_LIMIT
         if too_long.any():
-            warn(describe(too_long * Status.STEP_LIMIT, _wording))
+            warn(describe(too_long * Status.STEP_LIMIT, wording))
     return result

@@ -35,5 +35,8 @@ def _residual(game: Game, P: Array) -> Array:
 
 
 def residual(game: Game, P: Any) -> Float[Array, "*batch n n"]:
-    """G(P) = PA + A'P + sum C'PC + Q - S(P)' R(P)^-1 S(P), for a symmetric n x n P."""
+    """G(P) = PA + A'P + sum C'PC + Q - S(P)' R(P)^-1 S(P), for a symmetric n x n P.
+
+    `solve` gives S(P) and R(P), and the form in discrete time.
+    """
     return _residual(game, as_operand("P", P))

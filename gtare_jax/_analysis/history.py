@@ -82,6 +82,9 @@ def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) 
         raise ValueError(f"nested_history takes one game; got a batch of shape {eq.A.shape[:-2]}.")
     history, steps, status = _record(eq, method=method)
     if throw and status != Status.SUCCESS:
-        name, terms = Status(int(status)).name, Terms("game", frozenset(blocks_of(game)))
+        name, terms = (
+            Status(int(status)).name,
+            Terms("game", frozenset(blocks_of(game)), game.discrete),
+        )
         raise SolveError(with_advice(message(name, terms), name, eq.A.dtype))
     return jax.tree.map(lambda X: X[: int(steps)], history)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._game.arrays import require
+from .._game.arrays import as_switch, require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
-from .._game.parts import Parts, equation_from, to_parts
+from .._game.parts import Parts, blocks_to_parts, equation_from
 from .._linalg.floats import ratio
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import largest_entry
@@ -50,23 +50,28 @@ _LYAPUNOV_BLOCKS = {"A": Block("n", "n"), "M": Block("n", "n"), "C": Block("n", 
 
 
 @jit_keeping(32)
-def _solve_lyapunov(A: Array, M: Array, C: Array | None) -> Array:
+def _solve_lyapunov(A: Array, M: Array, C: Array | None, *, discrete: bool) -> Array:
     def solve(parts: Parts) -> Array:
         eq, extras = equation_from(parts)
-        L = Lyapunov(eq.A, eq.C, symmetric=False)
+        L = Lyapunov(eq.A, eq.C, eq.h, symmetric=False)
         return solve_if_stable(L, extras["M"], stability(L))
 
-    return on_each_device(solve, to_parts({"A": A, "Q": M, "C": C}, M=M))
+    return on_each_device(solve, blocks_to_parts({"A": A, "Q": M, "C": C}, discrete, M=M))
 
 
-def solve_lyapunov(A: Any, M: Any, C: Any = None) -> Float[Array, "*batch n n"]:
+def solve_lyapunov(
+    A: Any, M: Any, C: Any = None, *, discrete: bool = False
+) -> Float[Array, "*batch n n"]:
     """The X with A'X + XA + sum_l C_l' X C_l + M = 0.
 
-    A and M are n x n, and C is r x n x n. M need not be symmetric. Where the system is not
-    mean-square stable X is NaN, with zero derivatives.
+    With `discrete`, A'XA - X takes the place of A'X + XA. A and M are n x n, and C is r x n x n.
+    M need not be symmetric. Where the system is not mean-square stable X is NaN, with zero
+    derivatives.
     """
     values = {"A": A, "M": M, "C": C}
     require(values, "A", "M")
     arrays, _ = conform(values, _LYAPUNOV_BLOCKS)
     refuse_ambiguous_noise(arrays, _LYAPUNOV_BLOCKS)
-    return _solve_lyapunov(arrays["A"], arrays["M"], arrays.get("C"))
+    return _solve_lyapunov(
+        arrays["A"], arrays["M"], arrays.get("C"), discrete=as_switch("discrete", discrete)
+    )

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._game.game import Game
-from .._linalg.exponential import flows
+from .._linalg.exponential import flow
 from .._linalg.loops import MOST_REPEATS, repeat
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import mul
@@ -16,7 +16,16 @@ from .._linalg.stacks import Number, regroup, t
 from .._runtime.batching import on_single_lanes
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
-from .closed_loop import Arguments, Loop, each_game, for_each_loop, known_times, read, report
+from .closed_loop import (
+    Arguments,
+    Loop,
+    each_game,
+    for_each_loop,
+    known_times,
+    read,
+    report,
+    whole_steps,
+)
 from .stability import balance_system
 
 # Up to this n the second moment comes from the exponential of an n^2 x n^2 matrix, which takes
@@ -32,17 +41,25 @@ def _balanced_size(L: Lyapunov) -> Number:
     return L.scaled(balance_system(L).state).size()
 
 
+def _substeps(loop: Loop) -> tuple[Array, Array]:
+    """How many each interval of a continuous loop needs, and whether that is possible."""
+    L, h = lax.stop_gradient((loop.L, loop.intervals))
+    needed = h * (on_single_lanes(_balanced_size, L)[..., 0] if _needs_series(L) else 0)
+    resolved = (needed <= MOST_REPEATS) & (h >= 0)
+    return jnp.where(resolved, jnp.ceil(needed).clip(1), 1).astype(jnp.int32), resolved
+
+
 def _moments(loop: Loop, counts: Array) -> Array:
     n = len(loop.M)
-    L = to_stacks(Lyapunov(loop.L.A, loop.L.C, symmetric=False)).adjoint()
+    L = to_stacks(Lyapunov(loop.L.A, loop.L.C, loop.L.h, symmetric=False)).adjoint()
 
     def noise_free(X: Array, h: Array, _count: Array) -> Array:
-        E = flows(L.A, h)[0][0]
+        E = flow(L.A, h)[0]
         return mul(t(E), X, E)
 
     def dense(X: Array, h: Array, _count: Array) -> Array:
         basis = jnp.eye(n * n, dtype=X.dtype).reshape(n * n, n, n, 1)
-        E = flows(jax.vmap(L)(basis).reshape(n * n, n * n, 1), h)[0][0]
+        E = flow(jax.vmap(L)(basis).reshape(n * n, n * n, 1), h)[0]
         return regroup(mul(regroup(X, 1, n * n), E), n, n)
 
     def taylor(X: Array, h: Array, count: Array) -> Array:
@@ -51,7 +68,11 @@ def _moments(loop: Loop, counts: Array) -> Array:
             lambda _, X: lax.scan(lambda Y, k: (X + h / k * L(Y), None), X, orders)[0], count, X
         )
 
+    def steps(X: Array, _h: Array, count: Array) -> Array:
+        return repeat(lambda _, X: L.stepped(X), count, X)
+
     advance = taylor if _needs_series(loop.L) else noise_free if L.C is None else dense
+    advance = advance if L.h is None else steps
 
     def interval(X: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         X = advance(X, *inputs)
@@ -66,10 +87,7 @@ def _moments(loop: Loop, counts: Array) -> Array:
 @jit_keeping(32)
 def _second_moment(arguments: Arguments) -> tuple[Array, Array]:
     def run(loop: Loop, _: None) -> tuple[Array, Array]:
-        L, h = lax.stop_gradient((loop.L, loop.intervals))
-        needed = h * (on_single_lanes(_balanced_size, L)[..., 0] if _needs_series(L) else 0)
-        resolved = (needed <= MOST_REPEATS) & (h >= 0)
-        counts = jnp.where(resolved, jnp.ceil(needed).clip(1), 1).astype(jnp.int32)
+        counts, resolved = _substeps(loop) if loop.L.h is None else whole_steps(loop)
         X = each_game(
             _moments, loop._replace(intervals=jnp.where(resolved, loop.intervals, 0)), counts
         )
@@ -84,7 +102,8 @@ def second_moment(
     """X = E[x x'] at each time, from dX/dt = A_K X + X A_K' + sum_l C_Kl X C_Kl'.
 
     The arguments are those of `simulate`. With noise and n > 12, an interval longer than about
-    30,000 / |A_K| gives NaN from there on, and an eager call warns: add times to `ts`.
+    30,000 / |A_K| gives NaN from there on, and an eager call warns: add times to `ts`. In
+    discrete time, X+ = A_K X A_K' + sum_l C_Kl X C_Kl'.
     """
     arguments, _ = read(game, K1, K2, x0, ts)
     return report(*_second_moment(arguments), arguments, throw)

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,11 +14,21 @@ from .._game.game import Game
 from .._linalg.loops import repeat
 from .._linalg.products import matmul
 from .._runtime.batching import over_problems
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
 from .._runtime.sharding import batch_of, broadcast, vary_together
-from .closed_loop import Arguments, Loop, each_game, for_each_loop, known_times, read, report
+from .closed_loop import (
+    Arguments,
+    Loop,
+    each_game,
+    for_each_loop,
+    known_times,
+    read,
+    report,
+    whole_steps,
+)
 from .substeps import Cut, plan, substeps_of
 
 
@@ -31,6 +41,7 @@ class Paths(eqx.Module):
         x: The states, paths x times x n.
         u1, u2: The players' controls, paths x times x m1 and paths x times x m2.
         cost: The integral of x'Qx + 2u'Sx + u'Ru along each path, from `ts[0]` to `ts[-1]`.
+            In discrete time it is the sum over the steps before `ts[-1]`.
     """
 
     ts: Float[Array, " times"]
@@ -55,26 +66,50 @@ def _kick(C: Array, x: Array, h: Array, key: PRNGKeyArray) -> Array:
     return x + matmul(carried.reshape(paths, channels * n), C.reshape(n, channels * n).T)
 
 
+# A path's state and its cost so far.
+_State: TypeAlias = tuple[Array, Array]
+
+
+def _drift(state: _State, E: Array, W: Array) -> _State:
+    x, cost = state
+    return matmul(x, E.T), cost + jnp.sum(matmul(x, W) * x, -1)
+
+
+def _flow(loop: Loop, state: _State, length: Array, cut: Cut, key: PRNGKeyArray) -> _State:
+    """Continuous time, by Strang splitting of the drift and the noise."""
+    C, substep = loop.L.C, substeps_of(loop, length, cut)
+
+    def step(index: Array, state: _State) -> _State:
+        h, E, W = substep(index)
+        x, cost = _drift(state, E, W)
+        x = x if C is None else _kick(C, x, h, jax.random.fold_in(key, index))
+        return _drift((x, cost), E, W)
+
+    return step(jnp.int32(0), state) if C is None else repeat(step, cut.total, state)
+
+
+def _steps(loop: Loop, state: _State, _length: Array, cut: Cut, key: PRNGKeyArray) -> _State:
+    """Discrete time, with normal noise."""
+    C, F = loop.L.C, from_stacks(to_stacks(loop.L).transition())
+
+    def step(index: Array, state: _State) -> _State:
+        x, cost = _drift(state, F, loop.M)
+        if C is not None:
+            kicked = matmul(state[0], C.T).reshape(*x.shape, -1)
+            shape = (len(x), 1, kicked.shape[-1])
+            x += jnp.sum(
+                kicked * jax.random.normal(jax.random.fold_in(key, index), shape, x.dtype), -1
+            )
+        return x, cost
+
+    return repeat(step, cut.total, state)
+
+
 def _sample(loop: Loop, cut: Cut, key: PRNGKeyArray, paths: int) -> tuple[Array, Array, Array]:
-    """One loop's states, controls and cost, by Strang splitting of the drift and the noise."""
-    C = loop.L.C
+    """One loop's states, controls and cost."""
 
-    def drift(x: Array, cost: Array, E: Array, W: Array) -> tuple[Array, Array]:
-        return matmul(x, E.T), cost + jnp.sum(matmul(x, W) * x, -1)
-
-    def interval(
-        state: tuple[Array, Array], inputs: tuple[Array, Cut, Array]
-    ) -> tuple[tuple, Array]:
-        length, cut, key = inputs
-        substep = substeps_of(loop, length, cut)
-
-        def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            h, E, W = substep(index)
-            x, cost = drift(*state, E, W)
-            x = x if C is None else _kick(C, x, h, jax.random.fold_in(key, index))
-            return drift(x, cost, E, W)
-
-        state = step(jnp.int32(0), state) if C is None else repeat(step, cut.total, state)
+    def interval(state: _State, inputs: tuple[Array, Cut, Array]) -> tuple[_State, Array]:
+        state = (_flow if loop.L.h is None else _steps)(loop, state, *inputs)
         return state, state[0]
 
     x0 = jnp.broadcast_to(loop.x0.T, (paths, len(loop.M)))
@@ -97,7 +132,10 @@ def _simulate(arguments: Arguments, ts: Array, key: Array, *, paths: int) -> tup
 
     def run(loop: Loop, bits: Array) -> tuple[tuple[Array, Array, Array], Array]:
         fixed = lax.stop_gradient(loop)
-        if loop.L.C is None:
+        if loop.L.h is not None:
+            counts, resolved = whole_steps(loop)
+            cut = Cut(0 * counts, counts)
+        elif loop.L.C is None:
             one = jnp.ones_like(fixed.intervals, jnp.int32)
             cut, resolved = Cut(0 * one, one), fixed.intervals >= 0
         else:
@@ -133,6 +171,8 @@ def simulate(
     loop. With noise each interval is cut into substeps until the mean squares and the mean cost
     have a bias of about 0.2%. If that takes more than 65,536, the results are NaN from there on,
     and an eager call warns: add times to `ts`.
+
+    A discrete game is run step by step, with normal noise, and `ts` holds whole step numbers.
 
     Args:
         game: The game, or a batch. Each game gets its own noise.

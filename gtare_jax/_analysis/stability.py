@@ -48,7 +48,7 @@ class Stability(NamedTuple):
 def balance_system(L: Lyapunov, M: Matrix | None = None) -> Scaling:
     """The balanced units of a system that has no inputs, and the cost M or none."""
     no_inputs, Q = L.A[..., :0, :], jnp.zeros_like(L.A) if M is None else M
-    eq = Equation(L.A, no_inputs, Q, no_inputs[..., :0, :, :], None, L.C, None, 0)
+    eq = Equation(L.A, no_inputs, Q, no_inputs[..., :0, :, :], None, L.C, None, L.h, 0)
     return balance(eq, damped=M is None)
 
 
@@ -65,14 +65,14 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
 
     def step(last: _Descent) -> _Descent:
         turned, M = L.in_basis(last.basis), last.basis.form(eye)
-        damped = Lyapunov(turned.A - last.factor * last.damping * eye, turned.C)
+        damped = turned.damped(last.factor * last.damping)
         M = M / largest_entry(M) + eye / _SPREAD
         X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
         # The change of basis rounds A, and could move a pole off the axis by about this much.
         sizes = mul(jnp.abs(last.basis.inverse), jnp.abs(L.A), jnp.abs(last.basis.T))
         doubt = _ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
         found = proves_stability(damped, X)
-        stable = proves_stability(Lyapunov(turned.A + doubt * eye, turned.C), X)
+        stable = proves_stability(turned.damped(-doubt - epsilon(X) * L.hidden_rate()), X)
         X = symmetric(last.basis.old_form(X / largest_entry(X)))
         found &= every(jnp.isfinite(X))
         # Next to the axis even a mildly oblique witness hides the verdict.
@@ -102,7 +102,7 @@ def _examine(L: Lyapunov) -> Stability:
         L, X, state = problem
         # A solve loses about this many roundings, and so does the test of L(X).
         size = L.size()
-        loss = size * norm(X)
+        loss = (size + _ROUNDINGS * L.hidden_rate()) * norm(X)
         stable = proves_stability(L, X) & (loss * epsilon(X) < 1)
         easy = stable & (loss < epsilon(X) ** -0.5)
         possible = jnp.isfinite(size) & (total(diagonal(L.A)) < 0)
@@ -124,4 +124,4 @@ def _examine(L: Lyapunov) -> Stability:
 
 def stability(L: Lyapunov) -> Stability:
     """Examine a batch of systems. Nothing in the result is differentiated."""
-    return over_problems(_examine, lax.stop_gradient(Lyapunov(L.A, L.C)))
+    return over_problems(_examine, lax.stop_gradient(Lyapunov(L.A, L.C, L.h)))

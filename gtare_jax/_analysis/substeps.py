@@ -75,7 +75,7 @@ def _scheme_moments(loop: Loop, cut: Cut) -> tuple[Array, Array]:
     """The scheme's mean squares and cost for each interval, and the change that each may have."""
     n, dtype = len(loop.M), loop.M.dtype
     tiny = float(jnp.finfo(dtype).tiny) ** 0.75
-    noise = to_stacks(Lyapunov(jnp.zeros_like(loop.L.A), loop.L.C)).adjoint()
+    noise = to_stacks(Lyapunov(jnp.zeros_like(loop.L.A), loop.L.C, None)).adjoint()
     outputs = jnp.concatenate([jnp.eye(n, dtype=dtype), loop.K])
 
     def squares(rows: Array, X: Array) -> Array:

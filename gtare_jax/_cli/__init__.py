@@ -39,6 +39,11 @@ def _parser() -> argparse.ArgumentParser:
         epilog=parser.epilog,
     )
     solve.add_argument("file", metavar="FILE", type=Path, help="a .json, .npz or .mat file")
+    solve.add_argument(
+        "--discrete",
+        action="store_true",
+        help="time is discrete, though the file has no discrete, dt or Ts to say so",
+    )
     solve.add_argument("--json", action="store_true", help="print the solution as one JSON object")
     solve.add_argument(
         "-o", "--output", metavar="OUT", type=Path, help="also save it, as .json, .npz or .mat"
@@ -80,7 +85,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.command == "demo":
                 status = demo.run()
             else:
-                status = solve_file.run(arguments.file, arguments.output, arguments.json)
+                status = solve_file.run(
+                    arguments.file, arguments.output, arguments.json, arguments.discrete
+                )
             sys.stdout.flush()
         except BrokenPipeError:
             # The reader has left, as `head` does. Python would complain again on the way out.

@@ -43,9 +43,9 @@ def what_was_read(game: Game) -> str:
         _counted(channels, "noise channel"),
         *["a cross weight"] * ("S1" in blocks or "S2" in blocks),
     ]
-    return (
-        f"Read {_counted(math.prod(batch), 'game') if batch else 'a game'} with {', '.join(facts)}."
-    )
+    games = _counted(math.prod(batch), "game") if batch else "a game"
+    domain = "discrete" if game.discrete else "continuous"
+    return f"Read {games} with {', '.join(facts)}. Time is {domain}."
 
 
 def gains(solution: Solution) -> list[str]:

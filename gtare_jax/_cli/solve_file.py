@@ -22,10 +22,11 @@ def _check_output(source: Path, output: Path) -> None:
         raise ValueError(f"{output}: the folder {output.parent} does not exist.")
 
 
-def run(source: Path, output: Path | None, as_json: bool) -> int:
+def run(source: Path, output: Path | None, as_json: bool, discrete: bool) -> int:
     if output is not None:
         _check_output(source, output)
-    game = jax.tree.map(lambda X: X.astype(jnp.float64), _files.load(source))
+    game = _files.load(source, discrete=discrete or None)
+    game = jax.tree.map(lambda X: X.astype(jnp.float64), game)
     read = report.what_was_read(game)
     if not as_json:
         print(read, end="\n\n", flush=True)
@@ -40,7 +41,8 @@ def run(source: Path, output: Path | None, as_json: bool) -> int:
         _files.save(output, solution)
     if as_json:
         arrays, header = _files.contents(solution)
-        sys.stdout.write(json_file.to_text(arrays, header | {"read": read, "message": message}))
+        header |= {"read": read, "discrete": game.discrete, "message": message}
+        sys.stdout.write(json_file.to_text(arrays, header))
     else:
         print(report.describe(solution, message))
     return 0 if solution.success.all() else 1

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._game.arrays import as_switch
 from .._game.blocks import batch_shape, conform
 from .._game.game import BLOCKS, Game, blocks_of
 from .._runtime.warnings import warn
@@ -72,7 +73,7 @@ def _check_header(header: names.Header, kind: str, path: Path) -> None:
         )
 
 
-def _build_game(arrays: dict[str, np.ndarray], dtype: str | None) -> Game:
+def _build_game(arrays: dict[str, np.ndarray], dtype: str | None, discrete: bool) -> Game:
     arrays = names.merge_R21(arrays)
     for name in ("A", "Q"):
         if name not in arrays:
@@ -80,29 +81,36 @@ def _build_game(arrays: dict[str, np.ndarray], dtype: str | None) -> Game:
     shaped, _ = conform(arrays, BLOCKS)
     games = math.prod(batch_shape(shaped, BLOCKS))
     check_entries(games * sum(math.prod(X.shape[-BLOCKS[k].rank :]) for k, X in shaped.items()))
-    return Game(**{name: X.astype(dtype or X.dtype) for name, X in arrays.items()})
+    return Game(
+        **{name: X.astype(dtype or X.dtype) for name, X in arrays.items()}, discrete=discrete
+    )
 
 
-def load(path: str | os.PathLike[str]) -> Game:
+def load(path: str | os.PathLike[str], *, discrete: bool | None = None) -> Game:
     """Read a game, or a batch, from a .json, .npz or .mat file that names its blocks as `Game`.
 
     Letter case and underscores do not matter, `R21` may stand for `R12`, and `B` and `R` for
     `B2` and `R22`. `N` is the cross weight, as for `lqr`. Any other name is warned about, and its
     value is not read.
 
+    Time is discrete if the file has `discrete: true`, or a positive `dt` or `Ts`. The argument
+    `discrete` serves a file that says nothing, and must agree with one that does.
+
     Raises:
         ValueError: The file is malformed, ambiguous, too large or from a newer version, or it
-            holds a descriptor or discrete-time system.
+            holds a descriptor system.
         OSError: It cannot be opened.
     """
     path = Path(path)
     reader = format_of(path)
     with _opened(path, reader, "game", ("A", "Q")) as (values, header, rest):
-        blocks = selection.find_blocks(values, rest, path)
+        asked = None if discrete is None else as_switch("discrete", discrete)
+        blocks, discrete = selection.find_blocks(values, rest, path, asked)
+        build = functools.partial(_build_game, dtype=header.dtype, discrete=discrete)
         if reader is mat_file:
-            return mat_file.in_either_layout(blocks, header, lambda X: _build_game(X, header.dtype))
+            return mat_file.in_either_layout(blocks, header, build)
         arrays = {name: names.as_array(name, value, header) for name, value in blocks.items()}
-        return _build_game(names.without_empty(arrays, header), header.dtype)
+        return build(names.without_empty(arrays, header))
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
@@ -113,7 +121,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         if missing := [name for name in _SOLUTION_RANKS if name not in values]:
             raise ValueError(f"this is not a saved solution: it has no {', '.join(missing)}.")
         names.warn_of_unknown(
-            set(rest) - {*_SOLUTION_RANKS, "message", "read"}, _SOLUTION_RANKS, path
+            set(rest) - {*_SOLUTION_RANKS, "message", "read", "discrete"}, _SOLUTION_RANKS, path
         )
         as_array = mat_file.as_array if reader is mat_file else names.as_array
         X = {name: as_array(name, values[name], header) for name in _SOLUTION_RANKS}
@@ -149,11 +157,13 @@ def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, An
         raise TypeError(f"Expected a Game or a Solution to save; got {type(item).__name__}.")
     arrays = {name: np.asarray(X) for name, X in fields.items()}
     header = {
-        "format_version": names.FORMAT_VERSION,
+        "format_version": names.FIRST_VERSION,
         "kind": kind,
         "dtype": next(iter(arrays.values())).dtype.name,
         "shapes": {name: X.shape for name, X in arrays.items()},
     }
+    if isinstance(item, Game) and item.discrete:
+        header |= {"format_version": names.FORMAT_VERSION, "discrete": True}
     return arrays, header
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from .._runtime.warnings import warn
 from .variables import Unread
 
-FORMAT_VERSION = 1
+# Version 2 adds discrete time. What does not need it is saved as version 1, for older releases.
+FIRST_VERSION, FORMAT_VERSION = 1, 2
 
 _HEADER = ("format_version", "kind", "dtype", "shapes")
 # Names that put a game in discrete time, in their plain form.

@@ -77,24 +77,36 @@ class _Choice:
                     yield name, X
 
 
-def _refuse_discrete_time(choice: _Choice) -> None:
+def _is_discrete(choice: _Choice, asked: bool | None) -> bool:
+    """What the file says of its time domain, which must agree with what the caller `asked`."""
+    said = {} if asked is None else {asked: "the caller"}
     for name in [name for key in TIME for name in choice.spellings(key)]:
         choice.left.remove(name)
-        if (X := choice.numbers(name)) is None or X.any():
+        X = choice.numbers(name)
+        # MATLAB writes -1 for a discrete system with no stated sampling time.
+        if X is None or not ((X >= 0) | (X == -1)).all() or 0 < np.count_nonzero(X) < X.size:
             raise ValueError(
-                f"{name} puts this game in discrete time, and only continuous time is solved. If "
-                f"the matrices are those of dx/dt, remove {name} or set it to 0."
+                f"{name} sets the time domain, so it must be true or a sampling time for discrete "
+                "time, and false or 0 for continuous time. Correct it, or remove it."
             )
+        if X.size:
+            said[bool(X.any())] = name
+    if len(said) > 1:
+        raise ValueError(
+            f"{said[True]} says that time is discrete, and {said[False]} that it is continuous."
+        )
+    return True in said
 
 
-def _refuse_a_descriptor(choice: _Choice, n: int) -> None:
+def _refuse_a_descriptor(choice: _Choice, n: int, discrete: bool) -> None:
     for name, E in choice.conventional("E"):
         if E is None or not (E.size == n == 1 or E.shape[-2:] == (n, n) or E.shape[:2] == (n, n)):
             choice.explain(f"{name} is not n x n, so it is no descriptor matrix, and is ignored.")
         elif not np.array_equal(E.squeeze(), np.eye(n).squeeze()):
+            left, domain = ("x+", "discrete") if discrete else ("dx/dt", "continuous")
             raise ValueError(
-                f"{name} makes this a descriptor system, E dx/dt = Ax + Bu, which a game is not. "
-                f"Call solve_continuous_are(A, B, Q, R, e={name}), or remove {name}."
+                f"{name} makes this a descriptor system, E {left} = Ax + Bu, which a game is not. "
+                f"Call solve_{domain}_are(A, B, Q, R, e={name}), or remove {name}."
             )
 
 
@@ -132,15 +144,17 @@ def _tell_noise_from_outputs(choice: _Choice, n: int) -> None:
         choice.explain(f"{name} is not n x n, so it is not noise, and is ignored.")
     elif plain_B:
         choice.explain(
-            f"{name} is read as noise, dx = (Ax + Bu) dt + {name} x dw. If it is an output matrix, "
+            f"{name} is read as noise that multiplies the state. If it is an output matrix, "
             "remove it. If it is noise, rename B to B2 and R to R22, which ends this warning."
         )
 
 
-def find_blocks(values: Mapping[str, Any], names: Iterable[str], path: Path) -> dict[str, Any]:
-    """The blocks among `names`, under their proper names. The rest are warned about."""
+def find_blocks(
+    values: Mapping[str, Any], names: Iterable[str], path: Path, discrete: bool | None
+) -> tuple[dict[str, Any], bool]:
+    """The blocks among `names`, and whether time is discrete. The rest are warned about."""
     choice = _Choice(values, names, path)
-    _refuse_discrete_time(choice)
+    discrete = _is_discrete(choice, discrete)
     for block in _KNOWN:
         choice.take(block, block)
     for short, block in _ONE_PLAYER.items():
@@ -151,7 +165,7 @@ def find_blocks(values: Mapping[str, Any], names: Iterable[str], path: Path) -> 
         shape = (1, 1, *_shape(choice.blocks["A"]))
         n = shape[-1] if shape[-1] == shape[-2] else shape[2]
         _tell_noise_from_outputs(choice, n)
-        _refuse_a_descriptor(choice, n)
+        _refuse_a_descriptor(choice, n, discrete)
         _take_the_cross_weight(choice, n)
     warn_of_unknown(choice.left, _KNOWN, path)
-    return choice.blocks
+    return choice.blocks, discrete

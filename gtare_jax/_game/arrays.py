@@ -60,6 +60,12 @@ def as_operand(name: str, value: Any) -> Any:
     )
 
 
+def as_switch(name: str, value: Any) -> bool:
+    if isinstance(value, Tracer) or np.shape(value) or np.asarray(value).dtype != bool:
+        raise TypeError(f"{name} must be True or False, and not traced; got {value!r:.60}.")
+    return bool(value)
+
+
 def require(values: Mapping[str, Any], *names: str) -> None:
     for name in names:
         if values.get(name) is None:

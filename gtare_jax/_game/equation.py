@@ -24,6 +24,9 @@ class Equation(eqx.Module):
     """A stack of games with the two players side by side: B = [B1 B2], and so on.
 
     C and D hold their channels as in `_linalg.lyapunov`. `None` is zero; D needs C.
+
+    A discrete game, x+ = x + h (A x + B u) + ..., is the continuous one with sqrt(h) A and
+    sqrt(h) B as one more channel. Its step h is 1 in the user's unit of time.
     """
 
     A: Matrix
@@ -33,8 +36,18 @@ class Equation(eqx.Module):
     S: Matrix | None
     C: Matrix | None
     D: Matrix | None
+    h: Number | None
     # How many of the inputs are player 1's. `None` puts no condition on the signs of R(P).
     maximizers: int | None = eqx.field(static=True)
+
+    @property
+    def open_loop(self) -> Lyapunov:
+        return Lyapunov(self.A, self.C, self.h)
+
+    @property
+    def has_fixed_weight(self) -> bool:
+        """Whether R(P) is R."""
+        return self.D is None and self.h is None
 
 
 class Point(NamedTuple):
@@ -52,19 +65,20 @@ class Point(NamedTuple):
 
 
 def input_weight(eq: Equation, P: Matrix) -> Matrix:
-    """R(P) = R + sum D'PD."""
-    return eq.R if eq.D is None else eq.R + symmetric(mul(t(eq.D), each_channel(P, eq.D)))
+    """R(P) = R + h B'PB + sum D'PD."""
+    R = eq.R if eq.h is None else eq.R + eq.h * symmetric(mul(t(eq.B), P, eq.B))
+    return R if eq.D is None else R + symmetric(mul(t(eq.D), each_channel(P, eq.D)))
 
 
-def coupling(eq: Equation, X: Matrix, C: Matrix | None) -> Matrix:
-    """B'X + sum D'XC, for symmetric X."""
-    N = mul(t(eq.B), X)
-    return N if eq.D is None or C is None else N + mul(t(each_channel(X, eq.D)), C)
+def coupling(eq: Equation, X: Matrix, L: Lyapunov) -> Matrix:
+    """B'X (I + hA) + sum D'XC, for symmetric X and the A and C of an open or closed loop."""
+    N = mul(t(eq.B), X) if eq.h is None else mul(t(eq.B), X, L.transition())
+    return N if eq.D is None or L.C is None else N + mul(t(each_channel(X, eq.D)), L.C)
 
 
 def cross_weight(eq: Equation, P: Matrix) -> Matrix:
-    """S(P) = B'P + sum D'PC + S."""
-    N = coupling(eq, P, eq.C)
+    """S(P) = B'P (I + hA) + sum D'PC + S."""
+    N = coupling(eq, P, eq.open_loop)
     return N if eq.S is None else N + eq.S
 
 
@@ -77,7 +91,7 @@ def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
 
 def in_basis(eq: Equation, basis: Basis) -> Equation:
     """The same game in the new state."""
-    L = Lyapunov(eq.A, eq.C).in_basis(basis)
+    L = eq.open_loop.in_basis(basis)
     return dataclasses.replace(
         eq,
         A=L.A,
@@ -104,7 +118,7 @@ def _closed_loop(eq: Equation, K: Matrix, op: _Arithmetic) -> tuple[Any, Any]:
 
 def closed_loop(eq: Equation, K: Matrix) -> Lyapunov:
     """L_K, the Lyapunov operator of A + BK and C + DK."""
-    return Lyapunov(*_closed_loop(eq, K, _PLAIN))
+    return Lyapunov(*_closed_loop(eq, K, _PLAIN), eq.h)
 
 
 def _effort(eq: Equation, K: Matrix, op: _Arithmetic) -> Any:
@@ -124,7 +138,10 @@ def _terms(eq: Equation, P: Matrix, K: Matrix, op: _Arithmetic) -> list[Any]:
     At K = K(P) that is G(P). It is stationary in K there, so an error in K enters squared.
     """
     A_K, C_K = _closed_loop(eq, K, op)
-    terms = [eq.Q, op.mul(2 * P, A_K), _effort(eq, K, op)]
+    drift = op.mul(2 * P, A_K)
+    terms = [eq.Q, drift, _effort(eq, K, op)]
+    if (h := eq.h) is not None:
+        terms.append(op.mul(jax.tree.map(lambda X: h / 2 * t(X), A_K), drift))
     if eq.C is not None:
         n, channels = rows(P), rows(eq.C) // rows(P)
         PC = op.mul(P, jax.tree.map(lambda X: wide(X, n), C_K))
@@ -144,7 +161,8 @@ def _accurate_residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
 
 def sensitivity(eq: Equation, point: Point) -> Matrix:
     """Entry by entry, the most that G moves for a unit relative change in every coefficient."""
-    return residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
+    stored = residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
+    return stored if eq.h is None else stored + 2 * point.L.hidden_rate() * jnp.abs(point.P)
 
 
 def _measure(G: Matrix, terms: list[Matrix]) -> tuple[Number, Number]:
@@ -167,7 +185,7 @@ def linearize(
     `accurate` computes G(P) beyond working precision, and `pivot` is for the inverse of R(P).
     """
     S = cross_weight(eq, P)
-    if last is not None and eq.D is None:
+    if last is not None and eq.has_fixed_weight:
         R, R_inverse = last.R, last.R_inverse
     else:
         R = input_weight(eq, P)
@@ -184,7 +202,7 @@ def linearize_at_zero(eq: Equation) -> Point:
     """`linearize` at P = 0, where most terms vanish."""
     P, R_inverse = jnp.zeros_like(eq.A), inverse(eq.R, pivot=False)
     if eq.S is None:
-        zero, L = jnp.zeros_like(t(eq.B)), Lyapunov(eq.A, eq.C)
+        zero, L = jnp.zeros_like(t(eq.B)), eq.open_loop
         return Point(P, zero, zero, eq.R, R_inverse, L, eq.Q, *_measure(eq.Q, [eq.Q]))
     K = -mul(R_inverse, eq.S)
     G = running_cost(eq, K)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.exporting import exportable
-from .arrays import require, warn_if_asymmetric
+from .arrays import as_switch, require, warn_if_asymmetric
 from .blocks import Block, conform, refuse_ambiguous_noise
 
 # In this order each block is checked against the sizes that the ones before it set.
@@ -41,13 +41,17 @@ def _check_players(given: Mapping[str, Any]) -> None:
 
 @exportable
 class Game(eqx.Module):
-    """A zero-sum linear-quadratic stochastic differential game.
+    """A zero-sum linear-quadratic stochastic game.
 
         dx = (A x + B1 u1 + B2 u2) dt + sum_l (C_l x + D1_l u1 + D2_l u2) dw_l
         J  = E integral of x'Qx + 2 u'Sx + u'Ru
 
     with u = [u1; u2], S = [S1; S2] and R = [[R11, R12], [R12', R22]]. Player 1 maximizes J and
     player 2 minimizes it. An omitted block is zero: leave out B1 and R11 for LQR.
+
+    With `discrete`, J is a sum over steps, and for independent w_l of mean 0 and variance 1
+
+        x+ = A x + B1 u1 + B2 u2 + sum_l (C_l x + D1_l u1 + D2_l u2) w_l.
 
     Leading axes are batch axes, and broadcast across blocks. A scalar may stand for a 1 x 1
     block, a vector for a single row or column, and one matrix for a single noise channel. Only
@@ -59,6 +63,7 @@ class Game(eqx.Module):
         R11, R22, R12: m1 x m1, m2 x m2 and m1 x m2.
         C, D1, D2: r x n x n, r x n x m1 and r x n x m2.
         S1, S2: m1 x n and m2 x n.
+        discrete: Whether time is discrete. Every function of the game obeys it.
 
     Raises:
         ValueError: A block has the wrong shape.
@@ -77,6 +82,7 @@ class Game(eqx.Module):
     S1: Float[Array, "*batch m1 n"] | None
     S2: Float[Array, "*batch m2 n"] | None
     R12: Float[Array, "*batch m1 m2"] | None
+    discrete: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -93,10 +99,12 @@ class Game(eqx.Module):
         S1: Any = None,
         S2: Any = None,
         R12: Any = None,
+        discrete: bool = False,
     ) -> None:
         values = dict(zip(BLOCKS, (A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12), strict=True))
         require(values, "A", "Q")
-        _check_players({name: value for name, value in values.items() if value is not None})
+        self.discrete = as_switch("discrete", discrete)
+        _check_players({name: X for name, X in values.items() if X is not None})
         arrays, _ = conform(values, BLOCKS)
         refuse_ambiguous_noise(arrays, BLOCKS)
         for name in ("Q", "R11", "R22"):
@@ -104,6 +112,10 @@ class Game(eqx.Module):
                 warn_if_asymmetric(name, arrays[name])
         for name in BLOCKS:
             setattr(self, name, jnp.asarray(arrays[name]) if name in arrays else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release has no time domain.
+        vars(self).update({"discrete": False} | state)
 
 
 def blocks_of(game: Game) -> dict[str, Array]:

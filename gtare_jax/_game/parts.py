@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._linalg.stacks import Matrix, columns, rows, t
+from .._linalg.stacks import Matrix, columns, identity, rows, t
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import broadcast, on_each_device
 from .blocks import Block, batch_shape, conform
@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 
 # Blocks by name, as matrices with equally many leading axes, but not yet broadcast. Channels lie
 # one below the other. Either both players have an S or neither has, and likewise a D.
+# A discrete game has the step `h`, which is 1.
 Parts: TypeAlias = dict[str, Array]
 
 # What functions of a game take besides the game.
@@ -28,10 +29,12 @@ _COMPANIONS = {
     "K1": Block("m1", "n"),
     "K2": Block("m2", "n"),
     "x0": Block("n", "one"),
+    "dt": Block("one", "one"),
+    "P_end": Block("n", "n"),
 }
 
 
-def to_parts(game_blocks: Mapping[str, Any], **companions: Any) -> Parts:
+def blocks_to_parts(game_blocks: Mapping[str, Any], discrete: bool, **companions: Any) -> Parts:
     """The blocks and the given companions, with zeros for those that the equation needs.
 
     They are checked again, because pytree operations rebuild a Game without its constructor.
@@ -59,11 +62,16 @@ def to_parts(game_blocks: Mapping[str, Any], **companions: Any) -> Parts:
         X = jnp.asarray(arrays[name], dtype)
         return lax.broadcast_to_rank(X.reshape(X.shape[: -block.rank] + shape), rank + 2)
 
-    return {
+    step = {"h": jnp.ones((1,) * (rank + 2), dtype)} if discrete else {}
+    return step | {
         name: part(name)
         for name in blocks
         if name in names and (channels or not blocks[name].noise)
     }
+
+
+def to_parts(game: Game, **companions: Any) -> Parts:
+    return blocks_to_parts(blocks_of(game), game.discrete, **companions)
 
 
 def symmetric_part(X: Matrix) -> Matrix:
@@ -84,13 +92,14 @@ def assemble(parts: Mapping[str, Matrix], signs: bool = True) -> Equation:
 
     R_bottom = jnp.concatenate([t(parts["R12"]), parts["R22"]], -2)
     return Equation(
-        A=parts["A"],
+        A=parts["A"] - identity(parts["A"]) if "h" in parts else parts["A"],
         B=beside("B1", "B2"),
         Q=symmetric_part(parts["Q"]),
         R=symmetric_part(jnp.concatenate([beside("R11", "R12"), R_bottom], -3)),
         S=jnp.concatenate([parts["S1"], parts["S2"]], -3) if "S1" in parts else None,
         C=tall(parts["C"]) if "C" in parts else None,
         D=tall(beside("D1", "D2")) if "D1" in parts else None,
+        h=parts.get("h"),
         maximizers=columns(parts["B1"]) if signs else None,
     )
 
@@ -102,19 +111,19 @@ def equation_from(parts: Parts) -> tuple[Equation, dict[str, Array]]:
     """
     stacks = to_stacks(broadcast(parts))
     extras = {name: symmetric_part(stacks[name]) for name in ("P", "P0") if name in parts}
-    extras |= {name: stacks[name] for name in ("M", "x0") if name in parts}
+    extras |= {name: stacks[name] for name in ("M", "x0", "dt") if name in parts}
     if "K1" in parts:
         extras["K"] = jnp.concatenate([stacks["K1"], stacks["K2"]], -3)
     return from_stacks((assemble(stacks), extras))
 
 
 def to_equation(game: Game, **companions: Any) -> tuple[Equation, dict[str, Array]]:
-    return equation_from(to_parts(blocks_of(game), **companions))
+    return equation_from(to_parts(game, **companions))
 
 
 def for_each_game(
     function: Callable[[Equation, dict[str, Array]], Result], game: Game, **companions: Any
 ) -> Result:
     """Apply a function of the `Equation` and its companions to each device's share of games."""
-    parts = to_parts(blocks_of(game), **companions)
+    parts = to_parts(game, **companions)
     return on_each_device(lambda parts: function(*equation_from(parts)), parts)

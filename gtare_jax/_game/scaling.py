@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from .._linalg.floats import power_of_two
 from .._linalg.loops import iterate
-from .._linalg.lyapunov import Lyapunov, for_each_channel
+from .._linalg.lyapunov import for_each_channel
 from .._linalg.norms import diagonal, every, row_sums, total
+from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, identity, rows, t
 from .equation import Equation
 
@@ -47,7 +48,7 @@ def _or_one(X: Matrix) -> Matrix:
 def apply(eq: Equation, scaling: Scaling) -> Equation:
     """The same game in the scaled units."""
     x, u, rate = scaling
-    L = Lyapunov(eq.A, eq.C).scaled(x).slowed(rate)
+    L = eq.open_loop.scaled(x).slowed(rate)
     root = jnp.sqrt(rate)
     return dataclasses.replace(
         eq,
@@ -57,8 +58,25 @@ def apply(eq: Equation, scaling: Scaling) -> Equation:
         R=u * eq.R * t(u) / rate,
         S=None if eq.S is None else u * eq.S * t(x) / rate,
         C=L.C,
+        h=L.h,
         D=None if eq.D is None else eq.D / for_each_channel(x, eq.D) * t(u) / root,
     )
+
+
+def _discrete_weights(eq: Equation) -> Matrix:
+    """The size of each input's weight in R + B'PB, which is all that it has if R is singular.
+
+    Q stands in for P. An input that has no weight yet gets that of the states it reaches later.
+    """
+
+    def look_ahead(last: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        weight, costs = last
+        costs = mul(t(eq.A) ** 2, costs)
+        return jnp.where(weight > 0, weight, mul(t(eq.B) ** 2, costs)), costs
+
+    costs = jnp.abs(diagonal(eq.Q))
+    start = jnp.abs(diagonal(eq.R)) + mul(t(eq.B) ** 2, costs), costs
+    return iterate(look_ahead, start, lambda now: ~every(now[0] != 0), rows(eq.A))[0]
 
 
 class _Flows(NamedTuple):
@@ -78,7 +96,7 @@ def balance(eq: Equation, *, damped: bool = False) -> Scaling:
     it is no faster than the states that it joins, and a weak one is left alone.
     """
     n = rows(eq.A)
-    weight = jnp.abs(diagonal(eq.R))
+    weight = jnp.abs(diagonal(eq.R)) if eq.h is None else _discrete_weights(eq)
     u = power_of_two(jax.lax.rsqrt(_or_one(jnp.where(weight > 0, weight, row_sums(abs(eq.R))))))
     coupled, noise = jnp.abs(eq.A), None
     if eq.C is not None:

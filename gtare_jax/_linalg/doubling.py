@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from .cayley import cayley_for
 from .elimination import inverse
 from .loops import iterate
 from .norms import squared_norm, total
@@ -26,22 +27,25 @@ class _Pencil(NamedTuple):
     remainder: Number
 
 
-def _cayley(A: Matrix, G: Matrix, Q: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Matrix]:
+def _cayley(
+    A: Matrix, G: Matrix, Q: Matrix, h: Number | None, pivot: bool
+) -> tuple[Matrix, Matrix, Matrix]:
     """A discrete equation with the same solution, whose stable poles lie in the unit disc.
 
     Convergence is fastest with a shift as large as the closed-loop poles. Their squares sum to
     trace(A^2 + GQ), which gives an estimate.
     """
-    shift = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
-    shift = shift.astype(A.dtype)
+    rate = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
+    cayley = cayley_for(rate, None if h is None else h.real)
+    shift, weight, offset = (jnp.asarray(x, A.dtype) for x in cayley)
     shifted = A - shift * identity(A)
     resolvent = inverse(shifted, pivot=pivot)
     resolved_G = mul(resolvent, G)
     W = inverse(shifted + mul(t(resolved_G), Q), pivot=pivot)
     return (
-        identity(A) + 2 * shift * W,
-        2 * shift * symmetric(mul(W, t(resolved_G))),
-        2 * shift * symmetric(mul(t(W), Q, resolvent)),
+        offset * identity(A) + weight * W,
+        weight * symmetric(mul(W, t(resolved_G))),
+        weight * symmetric(mul(t(W), Q, resolvent)),
     )
 
 
@@ -57,19 +61,28 @@ def _double(pencil: _Pencil, running: Callable[[_Pencil], Flag], pivot: bool) ->
 
 
 def solve_riccati(
-    A: Matrix, G: Matrix, Q: Matrix, active: Flag, tolerance: float, limit: int, *, pivot: bool
+    A: Matrix,
+    G: Matrix,
+    Q: Matrix,
+    h: Number | None,
+    active: Flag,
+    tolerance: float,
+    limit: int,
+    *,
+    pivot: bool,
 ) -> tuple[Matrix, Flag]:
     """The stabilizing X with A'X + XA - XGX + Q = 0, and whether the iteration converged.
 
-    G and Q are symmetric, of any signature, and may be complex. Each step squares the closed
-    loop, and the relative error of X is about |E|^2. An unstable mode that Q does not see
-    keeps E from vanishing, as does a pole on the imaginary axis.
+    With a step h and F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F instead. G and Q
+    are symmetric, of any signature, and may be complex. Each step squares the closed loop, and
+    the relative error of X is about |E|^2. An unstable mode that Q does not see keeps E from
+    vanishing, as does a pole on the edge of stability.
     """
 
     def running(pencil: _Pencil) -> Flag:
         return active & (pencil.remainder > tolerance)
 
-    E, G, H = _cayley(A, G, Q, pivot)
+    E, G, H = _cayley(A, G, Q, h, pivot)
     start = _Pencil(E, G, H, squared_norm(E))
     end = iterate(
         lambda pencil: _double(pencil, running, pivot), start, running, limit, scratch=("E", "G")

@@ -2,8 +2,10 @@
 
 The r noise channels are held as one tall matrix, whose row `i * r + l` is row i of C_l. Read
 as n rows, the same entries are [C_1 ... C_r]. A sum over channels is then two plain products.
+In discrete time the operator has the further term h A'XA: see `cayley`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ import numpy as np
 
 from . import elimination
 from .axes import Basis
+from .cayley import cayley_for
 from .floats import epsilon, ratio, unit_of
 from .krylov import bicgstab
 from .loops import iterate
@@ -62,45 +65,75 @@ def for_each_channel(column: Matrix, C: Matrix) -> Matrix:
 
 
 class Lyapunov(eqx.Module):
-    """The operator X -> A'X + XA + sum_l C_l' X C_l, by default on symmetric X."""
+    """The operator X -> A'X + XA + h A'XA + sum_l C_l' X C_l, by default on symmetric X."""
 
     A: Matrix
     C: Matrix | None
+    h: Number | None
     symmetric: bool = eqx.field(static=True, default=True)
 
     def __call__(self, X: Matrix) -> Matrix:
         XA = mul(X, self.A)
         result = 2 * XA if self.symmetric else XA + mul(t(self.A), X)
+        if self.h is not None:
+            result += self.h * mul(t(self.A), XA)
         if self.C is not None:
             result += mul(t(self.C), each_channel(X, self.C))
         return symmetric(result) if self.symmetric else result
 
+    def transition(self) -> Matrix:
+        """I + hA, which takes a discrete state a step on."""
+        assert self.h is not None
+        return identity(self.A) + self.h * self.A
+
+    def stepped(self, X: Matrix) -> Matrix:
+        """X + h L(X), without the cancellation."""
+        assert self.h is not None
+        F = self.transition()
+        X_next = mul(t(F), X, F)
+        return (
+            X_next if self.C is None else X_next + self.h * mul(t(self.C), each_channel(X, self.C))
+        )
+
     def adjoint(self) -> "Lyapunov":
-        """The operator Y -> AY + YA' + sum_l C_l Y C_l'."""
+        """The operator Y -> AY + YA' + h AYA' + sum_l C_l Y C_l'."""
         C, n = self.C, rows(self.A)
         if C is not None:
             by_channel = C.reshape(*C.shape[:-3], n, rows(C) // n, n, C.shape[-1])
             C = jnp.swapaxes(by_channel, -4, -2).reshape(C.shape)
-        return Lyapunov(t(self.A), C, self.symmetric)
+        return dataclasses.replace(self, A=t(self.A), C=C)
 
     def scaled(self, state: Matrix) -> "Lyapunov":
         """The same system in the state `x / state`."""
         C = None if self.C is None else self.C / for_each_channel(state, self.C) * t(state)
-        return Lyapunov(self.A / state * t(state), C, self.symmetric)
+        return dataclasses.replace(self, A=self.A / state * t(state), C=C)
 
     def in_basis(self, basis: Basis) -> "Lyapunov":
         """The same system in the new state."""
         C = None if self.C is None else mul(each_channel(basis.inverse, self.C), basis.T)
-        return Lyapunov(mul(basis.inverse, self.A, basis.T), C, self.symmetric)
+        return dataclasses.replace(self, A=mul(basis.inverse, self.A, basis.T), C=C)
 
     def slowed(self, rate: Number) -> "Lyapunov":
         """The operator divided by `rate`: the same system in another unit of time."""
         C = None if self.C is None else self.C / jnp.sqrt(rate)
-        return Lyapunov(self.A / rate, C, self.symmetric)
+        return Lyapunov(self.A / rate, C, None if self.h is None else self.h * rate, self.symmetric)
+
+    def damped(self, rate: Number | float) -> "Lyapunov":
+        """The operator less 2 rate X: the system whose states all decay faster by `rate`."""
+        if self.h is None:
+            return dataclasses.replace(self, A=self.A - rate * identity(self.A))
+        g = jnp.sqrt(1 + 2 * rate * self.h)
+        A = g * (self.A - 2 * rate / (1 + g) * identity(self.A))
+        return dataclasses.replace(self, A=A, h=self.h / g**2)
 
     def size(self) -> Number:
         """A bound on the operator's norm."""
-        return 2 * norm(self.A) + (0 if self.C is None else squared_norm(self.C))
+        size = 2 * norm(self.A) + (0 if self.C is None else squared_norm(self.C))
+        return size if self.h is None else size + self.h * squared_norm(self.A)
+
+    def hidden_rate(self) -> Number | float:
+        """That of the identity in I + hA. It is not stored, but the user's A is rounded to it."""
+        return 0.0 if self.h is None else 1 / self.h
 
 
 def _solve_dense(L: Lyapunov, M: Matrix) -> Matrix:
@@ -111,7 +144,8 @@ def _solve_dense(L: Lyapunov, M: Matrix) -> Matrix:
     unknown[i, j] = np.arange(len(i))
     # L(X) is the sum of U'XV over pairs of matrices, whose entries are the rows of U and V here.
     eye = jnp.broadcast_to(identity(M), L.A.shape)
-    U, V = ([regroup(X, 1, n * n) for X in pair] for pair in ((L.A, eye), (eye, L.A)))
+    sides = (L.A, eye), (eye if L.h is None else L.transition(), L.A)
+    U, V = ([regroup(X, 1, n * n) for X in side] for side in sides)
     assert L.C is not None
     by_channel = L.C.reshape(*L.C.shape[:-3], n, rows(L.C) // n, n, lanes(L.C))
     C = regroup(jnp.swapaxes(by_channel, -4, -3).reshape(L.C.shape), rows(L.C) // n, n * n)
@@ -168,9 +202,9 @@ def _levels_to_precondition(E: Matrix, active: Flag) -> Number:
 def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
     """One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
 
-    With a shift s, T = sqrt(2s) (s - A)^-1 and X = T'YT, the equation has the same residual as
+    With Cayley's map, T = sqrt(weight) (shift - A)^-1 and X = T'YT, the residual is that of
 
-        Y = E'YE + sum_l (T C_l)' Y (T C_l) + M,        E = sqrt(2s) T - I.
+        Y = E'YE + sum_l (T C_l)' Y (T C_l) + M,        E = sqrt(weight) T - offset.
 
     Without noise that is Smith's series. With noise the series preconditions at most `limit`
     iterations of BiCGStab, each O(r n^3) in time and O(r n^2) in memory. A problem whose M is
@@ -180,10 +214,10 @@ def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot
     if L.C is not None and n <= LARGEST_DENSE:
         return _solve_dense(L, M)
     active = squared_norm(M) > 0
-    shift = norm(L.A) / n**0.5
-    root = jnp.sqrt(2 * shift)
+    shift, weight, offset = cayley_for(norm(L.A) / n**0.5, L.h)
+    root = jnp.sqrt(weight)
     T = root * elimination.inverse(shift * identity(M) - L.A, pivot=pivot)
-    E = root * T - identity(M)
+    E = root * T - offset * identity(M)
     if L.C is None:
         Y = _smith(E, M, lambda series: active & (squared_norm(series.power) > tolerance))
     else:

@@ -1,6 +1,6 @@
-"""Find a pole that no feedback can move into the left half plane, on any platform.
+"""Find a pole that no feedback can move to where it is stable, on any platform.
 
-That is an s with Re s >= 0 at which [A - sI, B] loses rank (the test of Popov, Belevitch and
+That is an s, not stable, at which [A - sI, B] loses rank (the test of Popov, Belevitch and
 Hautus). Newton's method on the smallest singular value finds it from a rough start.
 """
 
@@ -64,6 +64,14 @@ def _starts(A: Matrix, P: Matrix) -> Number:
     return jnp.moveaxis(poles[..., None, :, :], -4, 0)
 
 
+def _nearest_unstable(s: Number, h: Number | None) -> Number:
+    """With Re s >= 0, or in discrete time with |1 + hs| >= 1."""
+    if h is None:
+        return lax.complex(jnp.maximum(s.real, 0), s.imag)
+    z, margin = 1 + _as_complex(h) * s, jnp.minimum(2 * s.real + h * jnp.abs(s) ** 2, 0)
+    return s - z * _as_complex(margin / (jnp.abs(z) * (1 + jnp.abs(z))))
+
+
 class _Search(NamedTuple):
     s: Number
     value: Number  # the least so far
@@ -71,20 +79,20 @@ class _Search(NamedTuple):
 
 
 def distance_to_unstabilizable(
-    A: Matrix, B: Matrix, P: Matrix, active: Flag, goal: float
+    A: Matrix, B: Matrix, h: Number | None, P: Matrix, active: Flag, goal: Number | float
 ) -> Number:
     """A bound on the relative change of A and B that leaves a pole out of the inputs' reach.
 
     P is finite, and largest along the modes that are hardest to stabilize. The search ends once
     the bound is under `goal`.
     """
-    A = ratio(A, norm(A))
+    A, h = ratio(A, norm(A)), None if h is None else h * norm(A)
     B = ratio(B, jnp.sqrt(jnp.sum(B * B, -3, keepdims=True)))
     pencil = _as_complex(jnp.concatenate([A, B], -2))
     shift = _as_complex(jnp.concatenate([jnp.broadcast_to(identity(A), A.shape), 0 * B], -2))
 
     def step(last: _Search) -> _Search:
-        s = lax.complex(jnp.maximum(last.s.real, 0), last.s.imag)
+        s = _nearest_unstable(last.s, h)
         left, value, right = lapack.least_singular(pencil - s * shift)
         slope = inner(mul(jnp.conj(t(left)), shift), t(right))
         setbacks = last.setbacks + (value > last.value / 2).astype(jnp.int32)

@@ -57,7 +57,7 @@ def first_stage(
     matrices = [(*shape, real) for shape in ((n, n), (m, n), (m, m), (n, 1), (m, 1), (1, 1))]
     return _call(
         "gtare_first_stage",
-        {name: parts.get(name) for name in (*BLOCKS, "P0")},
+        {name: parts.get(name) for name in (*BLOCKS, "h", "P0")},
         [*matrices, (1, 1, integer), (1, 1, real), (1, 1, integer)],
         twin,
         native,
@@ -79,13 +79,13 @@ def solve_lyapunov(
     n, symmetric = M.shape[-1], L.symmetric
 
     def work(x: dict[str, Array]) -> Solved:
-        L, state = Lyapunov(x["A"], x.get("C"), symmetric), x["state"]
+        L, state = Lyapunov(x["A"], x.get("C"), x.get("h"), symmetric), x["state"]
         L, state = (L.adjoint(), 1 / state) if adjoint else (L, state)
         return lyapunov.solve_in_units(L, x["M"], state, tolerance)
 
     results = _call(
         "gtare_lyapunov",
-        {"A": L.A, "C": L.C, "M": M, "state": state},
+        {"A": L.A, "C": L.C, "h": L.h, "M": M, "state": state},
         [(n, n, M.dtype), (1, 1, M.dtype), (1, 1, np.bool_)],
         lambda x: map_chunks(work, x, n),
         native,

@@ -10,21 +10,29 @@ Class = TypeVar("Class", bound=type[Any])
 
 
 def exportable(cls: Class) -> Class:
-    """Register a module whose static fields have defaults. Exports hold its name and order."""
+    """Register a module whose static fields have defaults. Exports hold its name and order.
 
-    def rebuild(aux_data: Any, children: Sequence[Any]) -> Any:
-        module = object.__new__(cls)
-        remaining = iter(children)
-        for field in dataclasses.fields(cls):
-            value = field.default if field.metadata.get("static") else next(remaining)
+    Of those fields they keep only `discrete`.
+    """
+    fields = dataclasses.fields(cls)
+
+    def rebuild(static: dict[str, Any], children: Sequence[Any]) -> Any:
+        module, remaining = object.__new__(cls), iter(children)
+        for field in fields:
+            fixed = field.metadata.get("static")
+            value = static.get(field.name, field.default) if fixed else next(remaining)
             object.__setattr__(module, field.name, value)
         return module
+
+    def serialize(aux_data: Any) -> bytes:
+        default = jax.tree.structure(rebuild({}, [None] * len(fields))).node_data()
+        return b"" if default == (cls, aux_data) else b"discrete"
 
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"gtare_jax.{cls.__name__}",
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: None,
+        serialize_auxdata=serialize,
+        deserialize_auxdata=lambda data: {"discrete": bool(data)},
         from_children=rebuild,
     )
     return cls

@@ -15,39 +15,40 @@ def _is_readable(X: Any) -> bool:
     return not isinstance(X, Tracer) and getattr(X, "is_fully_addressable", True)
 
 
-def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float) -> complex | None:
-    """The pole with Re s >= 0 that the inputs reach least, if they all but miss it."""
+def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> complex | None:
+    """The unstable or marginal pole that the inputs reach least, if they all but miss it."""
     from scipy.linalg import eig, matrix_balance
 
-    A, (state, _) = matrix_balance(A, permute=False, separate=True)
+    A, (state, _) = matrix_balance(A - discrete * np.eye(len(A)), permute=False, separate=True)
     B, size = B / state[:, None], np.linalg.norm(A) or 1
     B /= np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
     # Feedback moves every other pole, and so parts one of these from its twins.
     gain = np.random.default_rng(0).standard_normal(B.T.shape) / len(A)
     poles, left = eig(A / size + B @ gain, left=True, right=False)[:2]
-    reach = np.linalg.norm(left.conj().T @ B, axis=1) + np.maximum(-poles.real, 0)
+    decay = -poles.real - discrete * size * abs(poles) ** 2 / 2
+    reach = np.linalg.norm(left.conj().T @ B, axis=1) + np.maximum(decay, 0)
     if reach.min() > eps ** (1 / 3):
         return None
     pole = complex(poles[reach.argmin()])
     # A repeated pole has half the digits.
     real, imaginary = (size * x * (abs(x) > eps**0.5) for x in (pole.real, abs(pole.imag)))
-    return complex(real + 0.0, imaginary)
+    return complex(real + discrete, imaginary)
 
 
-def _name_the_pole(status: np.ndarray, A: Any, inputs: Sequence[Any]) -> str:
+def _name_the_pole(status: np.ndarray, A: Any, inputs: Sequence[Any], discrete: bool) -> str:
     place = tuple(np.argwhere(status == Status.NOT_STABILIZED)[0].tolist())
     eps = float(np.finfo(A.dtype).eps)
     A, *inputs = (
         np.broadcast_to(np.asarray(X, float), status.shape + X.shape[-2:])[place]
         for X in (A, *inputs)
     )
-    pole = _fixed_pole(A, np.hstack([A[:, :0], *inputs]), eps)
+    pole = _fixed_pole(A, np.hstack([A[:, :0], *inputs]), eps, discrete)
     if pole is None:
         return ""
     where = f"In game {place[0] if len(place) == 1 else place}, no" if place else "No"
-    poles = (
-        f"poles at {pole.real:.4g} +- {pole.imag:.4g}i" if pole.imag else f"pole at {pole.real:.4g}"
-    )
+    # After a short step, all discrete poles are close to 1.
+    real = f"{pole.real:.{7 if discrete else 4}g}"
+    poles = f"poles at {real} +- {pole.imag:.4g}i" if pole.imag else f"pole at {real}"
     return f" {where} input can move the {poles}."
 
 
@@ -66,7 +67,8 @@ def detailed(
         elif status == Status.NOT_STABILIZED and all(
             map(_is_readable, (solution.status, A, *present))
         ):
-            detail = _name_the_pole(np.asarray(solution.status), A, present)
+            discrete = bool(solution._terms.discrete)
+            detail = _name_the_pole(np.asarray(solution.status), A, present, discrete)
         return solution._explain(status, detail)
 
     return wording

@@ -63,7 +63,7 @@ class Solution(eqx.Module):
 
     def _explain(self, status: Status, detail: str = "") -> str:
         players = (name for name, K in (("B1", self.K1), ("B2", self.K2)) if K.shape[-2])
-        terms = self._terms if self._terms.given else Terms("game", frozenset(players))
+        terms = self._terms if self._terms.given else Terms("game", frozenset(players), None)
         return with_advice(message(status.name, terms) + detail, status.name, self.P.dtype)
 
     @property
@@ -72,9 +72,9 @@ class Solution(eqx.Module):
         return describe(np.asarray(self.status), self._explain)
 
 
-def in_terms_of(solution: Solution, caller: Any, given: Iterable[str]) -> Solution:
+def in_terms_of(solution: Solution, caller: Any, given: Iterable[str], discrete: bool) -> Solution:
     """The solution, with messages for this kind of caller and the blocks that it gave."""
-    return dataclasses.replace(solution, _terms=Terms(caller, frozenset(given)))
+    return dataclasses.replace(solution, _terms=Terms(caller, frozenset(given), discrete))
 
 
 class SolveError(np.linalg.LinAlgError):

@@ -18,6 +18,23 @@ class Terms:
 
     caller: Literal["game", "scipy", "plant", "level"] = dataclasses.field(compare=False)
     given: frozenset[str] = dataclasses.field(compare=False)
+    discrete: bool | None = dataclasses.field(compare=False, default=False)  # None: not known
+
+    @property
+    def edge(self) -> str:
+        """Of the stable poles."""
+        edges = {
+            False: "the imaginary axis",
+            True: "the unit circle",
+            None: "the edge of stability",
+        }
+        return edges[self.discrete]
+
+    def weight(self, player: int) -> str:
+        """A player's block of R(P)."""
+        drift = f" + B{player}'PB{player}" if self.discrete else ""
+        noise = self.only(f" + sum D{player}'P D{player}", f"D{player}")
+        return f"R{player}{player}{drift}{noise}"
 
     def any(self, *names: str) -> bool:
         return not self.given.isdisjoint(names)
@@ -36,7 +53,7 @@ _ILL_CONDITIONED = (
     "Look for a nearly uncontrollable unstable mode or rates far apart"
 )
 _CRITICAL = (
-    "The problem is critical: within rounding, the closed loop has a pole on the imaginary axis. "
+    "The problem is critical: within rounding, the closed loop has a pole on {edge}. "
     "Give every undamped mode some weight: add the identity to {Q}, times about 1e-6 of the "
     "largest weight."
 )
@@ -56,14 +73,14 @@ _COMMON = {
 }
 
 
-def _not_stabilized(has_inputs: bool, A: str, noisy: bool) -> str:
+def _not_stabilized(terms: Terms, has_inputs: bool, A: str, noisy: bool) -> str:
     if not has_inputs:
         return (
             f"The system is not {'mean-square ' * noisy}stable, and has no input to stabilize it."
         )
     return (
         f"No stabilizing feedback was found. Check that the inputs reach every mode of {A} that is "
-        "unstable or on the imaginary axis (the plant must be stabilizable)"
+        f"unstable or on {terms.edge} (the plant must be stabilizable)"
         + ", and that the noise is not too strong for any feedback" * noisy
         + "."
     )
@@ -72,6 +89,7 @@ def _not_stabilized(has_inputs: bool, A: str, noisy: bool) -> str:
 def _for_a_game(terms: Terms) -> dict[str, str]:
     first, second, only = ("B1", "D1"), ("B2", "D2"), terms.only
     cost = "Q" + only(" - S2' R22^-1 S2", "S2")
+    excess = "the rest of that sum" if terms.discrete else "the noise D1"
     causes = [
         only("player 1 is too strong, so make R11 more negative (raise gamma)", *first),
         only(
@@ -79,28 +97,26 @@ def _for_a_game(terms: Terms) -> dict[str, str]:
         ),
     ]
     return {
-        "R11_NOT_NEGATIVE": "R11"
-        + only(" + sum D1'P D1", "D1")
+        "R11_NOT_NEGATIVE": terms.weight(1)
         + " is not negative definite. Player 1 maximizes, so its weight carries a minus sign: pass "
         "R11 = -gamma**2 * I, not gamma**2 * I. If B1 is your control, swap the players"
         + only(": the minimizer takes B2 and R22", *second)
         + "."
         + only(
-            " If R11 is negative definite already, the noise D1 outweighs it: make R11 more "
+            f" If R11 is negative definite already, {excess} outweighs it: make R11 more "
             "negative (raise gamma).",
-            "D1",
+            *(first if terms.discrete else ["D1"]),
         ),
-        "R22_NOT_POSITIVE": "R22"
-        + only(" + sum D2'P D2", "D2")
+        "R22_NOT_POSITIVE": terms.weight(2)
         + " is not positive definite. Each input that minimizes needs a positive weight: check the "
         "sign of R22, and if it is singular add the identity, times about 1e-6 of the largest "
         "weight." + only(" If B2 is a disturbance, pass it as B1 with R11.", *first),
         "NOT_STABILIZED": _not_stabilized(
-            terms.any(*first, *second), "A", terms.any("C", "D1", "D2")
+            terms, terms.any(*first, *second), "A", terms.any("C", "D1", "D2")
         ),
         "NO_SOLUTION_FOUND": "No stabilizing solution was found: the search ended on a root that "
         f"is not real. It seems that {', or '.join(filter(None, causes)) or 'precision ran out'}.",
-        "CRITICAL": _CRITICAL.format(Q="Q")
+        "CRITICAL": _CRITICAL.format(Q="Q", edge=terms.edge)
         + only(" Or move R11 away from its limit (raise gamma).", *first),
         "DIVERGED": "The iteration diverged. The game may have no stabilizing solution, or lie "
         "outside this method's reach: the default method, Auto(), needs no start and tells the two "
@@ -114,14 +130,15 @@ def _for_a_game(terms: Terms) -> dict[str, str]:
 
 def _for_scipy(terms: Terms) -> dict[str, str]:
     cost = "q" + terms.only(" - s r^-1 s'", "s")
+    weight = "r + b'Xb" if terms.discrete else "r"
     return {
-        "NOT_STABILIZED": _not_stabilized(True, "a", noisy=False),
-        "NO_SOLUTION_FOUND": "No stabilizing solution was found: the Hamiltonian has eigenvalues "
-        f"on the imaginary axis. Check that {cost} is positive semidefinite, or enlarge an "
-        "indefinite r.",
-        "CRITICAL": _CRITICAL.format(Q="q"),
-        "SINGULAR_WEIGHT": f"r{terms.only(' or e', 'e')} is singular to working precision. Add the "
-        "identity to r, times about 1e-6 of the largest weight"
+        "NOT_STABILIZED": _not_stabilized(terms, True, "a", noisy=False),
+        "NO_SOLUTION_FOUND": "No stabilizing solution was found: the "
+        f"{'symplectic pencil' if terms.discrete else 'Hamiltonian'} has eigenvalues on "
+        f"{terms.edge}. Check that {cost} is positive semidefinite, or enlarge an indefinite r.",
+        "CRITICAL": _CRITICAL.format(Q="q", edge=terms.edge),
+        "SINGULAR_WEIGHT": f"{weight}{terms.only(' or e', 'e')} is singular to working precision. "
+        "Add the identity to r, times about 1e-6 of the largest weight"
         + terms.only(", or eliminate the algebraic states of e", "e")
         + ".",
     }
@@ -138,11 +155,18 @@ def _for_a_plant(terms: Terms) -> dict[str, str]:
             "lower it for as long as that is solved."
         )
 
-    not_stabilized = _not_stabilized(terms.any("Bu"), "A", terms.any("C", "Du"))
+    not_stabilized = _not_stabilized(terms, terms.any("Bu"), "A", terms.any("C", "Du"))
     raise_gamma = "raise gamma, or call hinf.optimal_gamma."
-    limits = only("the largest singular value of Dzw", "Dzw"), only("what the noise Dw adds", "Dw")
+    direct = "the gain of one step, for which gamma^2 - Bw'PBw" + only(" - Dzw'Dzw", "Dzw")
+    limits = (
+        f"{direct} is singular"
+        if terms.discrete
+        else only("the largest singular value of Dzw", "Dzw"),
+        only("what the noise Dw adds", "Dw"),
+    )
     too_small = f"gamma is too small: it must exceed {' and '.join(filter(None, limits)) or '0'}"
     free = "Dzu has dependent columns" if terms.any("Dzu") else "Without Dzu, z has no weight on u"
+    free = "Some mix of the controls never reaches z" if terms.discrete else free
     edge = "the plant from u to z has a zero" if terms.any("Bu") else "the plant has a pole"
     return {
         "R11_NOT_NEGATIVE": f"{too_small}. So {raise_gamma}" if at_a_level else not_stabilized,
@@ -150,7 +174,7 @@ def _for_a_plant(terms: Terms) -> dict[str, str]:
         f"Regularize it: {regularize('Dzu', 'Cz', 'Dzw')}",
         "NOT_STABILIZED": not_stabilized,
         "NO_SOLUTION_FOUND": f"No controller was found that attains this gamma: {raise_gamma}",
-        "CRITICAL": f"The problem is critical: {edge} on the imaginary axis"
+        "CRITICAL": f"The problem is critical: {edge} on {terms.edge}"
         + ", or gamma is within rounding of the best level" * at_a_level
         + "."
         + only(f" For a zero, regularize: {regularize('Cz', 'Dzw', 'Dzu')}", "Bu"),

@@ -9,7 +9,7 @@ from .methods.auto import Auto
 from .methods.nested import Nested
 from .methods.newton import Newton
 from .probe import probe
-from .scipy import solve_continuous_are
+from .scipy import solve_continuous_are, solve_discrete_are
 from .solve import solve, solve_quietly, with_status
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "probe",
     "solve",
     "solve_continuous_are",
+    "solve_discrete_are",
     "solve_quietly",
     "with_status",
 ]

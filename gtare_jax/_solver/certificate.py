@@ -138,9 +138,9 @@ def _examine(
     X, Z = X / unit, Z / unit
 
     # A change of P moves K, and through it L_K(X). That must be small against W.
-    N_X = coupling(eq, X, point.L.C)
+    N_X = coupling(eq, X, point.L)
     by_rounding = unit * rounding * mul(t(N_X), point.R_inverse, N_X)
-    by_newton = norm(unit * mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L.C)))
+    by_newton = norm(unit * mul(t(N_X), point.R_inverse, coupling(eq, Z, point.L)))
     curvature = norm(by_rounding)
     if tolerance.thorough:
         # A sharper measure for badly conditioned games: what it does to X itself.
@@ -182,8 +182,8 @@ def certify(
     measurable = point.size > float(jnp.finfo(point.P.dtype).tiny) ** 0.5 / eps
     measurable |= every((point.P == 0) & (point.G == 0))
     is_root = active & measurable & is_near_root(point, tolerance)
-    # Without D, R(P) is R, and a game whose R has the wrong signs is never active.
-    maximizer, minimizer = (active, active) if eq.D is None else signs_hold(eq, point.R)
+    # A game whose fixed weight has the wrong signs is never active.
+    maximizer, minimizer = (active, active) if eq.has_fixed_weight else signs_hold(eq, point.R)
     undecided = is_root & ~_own_witness(point, tolerance.rtol)
     verdict = first_failure((~undecided, Status.NEEDS_FALLBACK))
     if solve is not None:

@@ -3,6 +3,7 @@
 Arrays here are plain matrices with any leading axes, the same for all of them.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ def solve_lyapunov(
     """
     L, M = only_where(wanted, (L, M))
     harmless = -jnp.eye(M.shape[-1], dtype=M.dtype).reshape((1,) * (M.ndim - 2) + M.shape[-2:])
-    L = Lyapunov(jnp.where(wanted, L.A, harmless), L.C, L.symmetric)
+    L = dataclasses.replace(L, A=jnp.where(wanted, L.A, harmless))
     state = jnp.where(wanted, lax.stop_gradient(state), 1)
 
     fixed, tolerance = lax.stop_gradient(L), epsilon(M) ** digits

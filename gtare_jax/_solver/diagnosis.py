@@ -12,6 +12,7 @@ from .._linalg.doubling import solve_riccati
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
+from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import diagonal, every, norm
 from .._linalg.products import mul
 from .._linalg.reachability import distance_to_unstabilizable
@@ -20,31 +21,37 @@ from .._runtime.batching import over_problems
 from .._runtime.chunks import revisit
 from .._runtime.sharding import broadcast
 from .._solution.status import Status
+from .certificate import first_failure
 
 # A pole is out of reach if so many roundings of A and B would put it there.
 _ROUNDINGS = 100
+# Of those, this share are counted for the identity in a discrete A, which no sum accumulates.
+_IDENTITY_SHARE = 0.1
 
 
-def _distance(A: Matrix, B: Matrix, active: Flag) -> Number:
+def _distance(L: Lyapunov, B: Matrix, active: Flag) -> Number:
     """How close a balanced game's drift is to one that its inputs cannot stabilize."""
-    eps, eye = epsilon(A), jnp.broadcast_to(identity(A), A.shape)
-    A, B = ratio(A, norm(A)), ratio(B, norm(B))
+    eps, eye, size = epsilon(B), jnp.broadcast_to(identity(L.A), L.A.shape), norm(L.A)
+    L, B = L.slowed(jnp.where(size > 0, size, 1)), ratio(B, norm(B))
+    # After a short step, most of a discrete A's digits go to the identity.
+    coarseness = 1 + _IDENTITY_SHARE * L.hidden_rate()
 
     def search() -> Number:
         # With a trace of input to every state an LQR exists, and its P is huge where that trace
-        # is needed. A push to the right makes that so for poles on the axis too.
-        authority = mul(B, t(B)) + eps * eye
-        limit = jnp.finfo(A.dtype).nmant
+        # is needed. A push outwards makes that so for poles on the edge of stability too.
+        authority, limit = mul(B, t(B)) + eps * eye, jnp.finfo(B.dtype).nmant
+        pushed = L.damped(-(eps ** (1 / 3)) / (1 if L.h is None else 1 + L.h))
         P, _ = solve_riccati(
-            A + eps ** (1 / 3) * eye, authority, eye, active, eps**0.5, limit, pivot=True
+            pushed.A, authority, eye, pushed.h, active, eps**0.5, limit, pivot=True
         )
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
-        return distance_to_unstabilizable(A, B, P, active, _ROUNDINGS * eps)
+        goal = _ROUNDINGS * eps * coarseness
+        return distance_to_unstabilizable(L.A, B, L.h, P, active, goal) / coarseness
 
-    return where_needed(active, search, fill(A, 1))
+    return where_needed(active, search, fill(L.A, 1))
 
 
-def is_unstabilizable(A: Array, B: Array, wanted: Array) -> Array:
+def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Array:
     """For a batch of plain matrices in balanced units, whether a pole is out of the inputs' reach.
 
     It is false, at no cost, for those that are not `wanted`.
@@ -52,7 +59,8 @@ def is_unstabilizable(A: Array, B: Array, wanted: Array) -> Array:
 
     def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
         (A, B), _, active = chunk
-        return _distance(A, B, active) <= _ROUNDINGS * epsilon(A)
+        L = Lyapunov(A - identity(A), None, fill(A, 1)) if discrete else Lyapunov(A, None, None)
+        return _distance(L, B, active) <= _ROUNDINGS * epsilon(A)
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
         A, B, wanted = broadcast(problems)
@@ -63,11 +71,23 @@ def is_unstabilizable(A: Array, B: Array, wanted: Array) -> Array:
 
 
 def _is_definite(eq: Equation) -> Flag:
-    """Whether R > 0 and the cost is never negative, but for rounding."""
+    """Whether the cost is never negative, but for rounding, and in continuous time R > 0."""
     S = jnp.zeros_like(t(eq.B)) if eq.S is None else eq.S
     cost = jnp.concatenate([jnp.concatenate([eq.Q, t(S)], -2), jnp.concatenate([S, eq.R], -2)], -3)
     slack = _ROUNDINGS * epsilon(cost) * norm(cost) * identity(cost)
-    return is_positive_definite(cost + slack) & every(diagonal(eq.R) > 0)
+    return is_positive_definite(cost + slack) & (eq.h is not None or every(diagonal(eq.R) > 0))
+
+
+def _free_inputs(eq: Equation) -> Number:
+    """The fault of a discrete game in which some mix of inputs has neither weight nor effect."""
+    effects = jnp.concatenate([X for X in (eq.R, eq.B, eq.D) if X is not None], -3)
+    gram, m1 = mul(t(effects), effects), eq.maximizers or 0
+    gram *= 1 - _ROUNDINGS * epsilon(gram) * identity(gram)
+    second = Status.SINGULAR_WEIGHT if eq.maximizers is None else Status.R22_NOT_POSITIVE
+    return first_failure(
+        (is_positive_definite(gram[..., :m1, :m1, :]), Status.R11_NOT_NEGATIVE),
+        (is_positive_definite(gram[..., m1:, m1:, :]), second),
+    )
 
 
 def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
@@ -83,11 +103,15 @@ def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
         Status.NOT_STABILIZED, Status.NO_SOLUTION_FOUND, Status.CRITICAL, Status.PRECISION_EXHAUSTED
     )
     definite = vague & _is_definite(eq)
-    distance = _distance(eq.A, eq.B, definite | vague & (huge | among(Status.NOT_STABILIZED)))
+    distance = _distance(
+        eq.open_loop, eq.B, definite | vague & (huge | among(Status.NOT_STABILIZED))
+    )
     # A definite problem that is stabilizable has a real root, unless it is critical.
     status = becoming(Status.CRITICAL, definite & among(Status.NO_SOLUTION_FOUND))
     status = becoming(Status.PRECISION_EXHAUSTED, definite & huge & among(Status.CRITICAL))
     if eq.C is None:
         reachable = definite & (distance > _ROUNDINGS**2 * epsilon(eq.A))
         status = becoming(Status.PRECISION_EXHAUSTED, reachable & among(Status.NOT_STABILIZED))
+    if eq.h is not None:
+        status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
     return becoming(Status.NOT_STABILIZED, distance <= _ROUNDINGS * epsilon(eq.A))

@@ -42,10 +42,10 @@ def input_status(eq: Equation) -> Number:
     """The faults that no P can cure."""
     finite = jnp.isfinite(sum(total(X * 0) for X in jax.tree.leaves(eq)))
     maximizer, minimizer = signs_hold(eq, eq.R)
-    if eq.D is not None:
-        m1 = eq.maximizers
-        maximizer |= ~every(eq.D[..., :m1, :] == 0)
-        minimizer |= ~every(eq.D[..., m1:, :] == 0)
+    for inputs in (eq.D, None if eq.h is None else eq.B):
+        if inputs is not None:
+            maximizer |= ~every(inputs[..., : eq.maximizers, :] == 0)
+            minimizer |= ~every(inputs[..., eq.maximizers :, :] == 0)
     return first_failure(
         (finite, Status.NONFINITE_INPUT),
         (maximizer, Status.R11_NOT_NEGATIVE),

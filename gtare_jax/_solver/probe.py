@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
-from .._game.game import Game, blocks_of
+from .._game.game import Game
 from .._game.parts import to_parts
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon
 from .._linalg.norms import norm
+from .._linalg.products import matmul
 from .._linalg.stacks import Flag, Matrix, identity
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks
@@ -18,6 +19,8 @@ from .pipeline import begin
 # Without noise one step is the solution, if there is any. A loose tolerance spares most games
 # the longer part of the certificate.
 _ONE_STEP = Auto(rtol=0.1, max_steps=1, fallback=False)
+# A singular R, which discrete time allows, is no start.
+_AFTER_A_RESTART = Auto(rtol=0.1, max_steps=2, fallback=False)
 # With poles on the axis, rounding can let the doubling converge to a matrix that is no root.
 _NEAR_ROOT = 1e-3
 
@@ -33,10 +36,15 @@ def _is_semidefinite(P: Matrix) -> Flag:
 
 
 def probe(game: Game) -> Probe:
-    result = begin(_ONE_STEP, to_parts(blocks_of(game)))
+    parts = to_parts(game)
+    result = begin(_AFTER_A_RESTART if game.discrete else _ONE_STEP, parts)
     state = result.scaling.state
     P = state * result.P * state.mT
     n = P.shape[-1]
     semidefinite = over_problems(lambda P: map_chunks(_is_semidefinite, P, n), P)
     tried = ((result.status == 0) | result.pending) & (result.residual <= _NEAR_ROOT)
+    if game.discrete:
+        # There the sign of R11(P) is no property of the data.
+        weight = -parts["R11"] - matmul(matmul(parts["B1"].mT, result.P), parts["B1"])
+        tried &= over_problems(lambda R: map_chunks(is_positive_definite, R, n), weight)
     return Probe(P, state, (tried & semidefinite)[..., 0, 0])

@@ -1,4 +1,4 @@
-"""A drop-in for `scipy.linalg.solve_continuous_are`."""
+"""Drop-ins for SciPy's `solve_continuous_are` and `solve_discrete_are`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -80,11 +80,11 @@ class _Reduced(NamedTuple):
 
 
 @jit_keeping(32)
-def _reduce(arrays: dict[str, Array]) -> _Reduced:
+def _reduce(arrays: dict[str, Array], *, discrete: bool) -> _Reduced:
     rank = len(batch_shape(arrays, _BLOCKS))
     x = broadcast({name: lax.broadcast_to_rank(X, rank + 2) for name, X in arrays.items()})
     finite = all_finite(x, rank)
-    singular = _invert(x["r"])[1]
+    singular = jnp.zeros_like(finite)[..., None, None] if discrete else _invert(x["r"])[1]
     A, B, E, E_inverse = x["a"], x["b"], x.get("e"), None
     if E is not None:
         E_inverse, singular_e = _invert(E)
@@ -98,7 +98,8 @@ def _reduce(arrays: dict[str, Array]) -> _Reduced:
     )
     # NaN tells the solver not to try.
     A = only_where(fault == Status.SUCCESS, A, jnp.nan)
-    game = Game(A=A, B2=B, Q=x["q"], R22=x["r"], S2=x["s"].mT if "s" in x else None)
+    S = x["s"].mT if "s" in x else None
+    game = Game(A=A, B2=B, Q=x["q"], R22=x["r"], S2=S, discrete=discrete)
     return _Reduced(game, fault, E, E_inverse)
 
 
@@ -111,6 +112,20 @@ def _restore(solution: Solution, reduced: _Reduced) -> Solution:
             X = _left_divide(E.mT, E_inverse.mT, X).mT
         solution = dataclasses.replace(solution, P=(X + X.mT) / 2)
     return with_status(solution, jnp.where(fault == Status.SUCCESS, solution.status, fault))
+
+
+def _solve(values: dict[str, Any], discrete: bool, throw: bool) -> Array:
+    require(values, "a", "b", "q", "r")
+    arrays, _ = conform(values, _BLOCKS)
+    for name in ("q", "r"):
+        warn_if_asymmetric(name, arrays[name])
+    reduced = _reduce(arrays, discrete=discrete)
+    solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
+    if not throw:
+        return solution.P
+    solution = in_terms_of(solution, "scipy", arrays, discrete)
+    wording = detailed(solution, arrays, reduced.game.A, reduced.game.B2)
+    return raise_on_failure(solution.P, solution, wording, arrays)
 
 
 def solve_continuous_are(
@@ -144,15 +159,24 @@ def solve_continuous_are(
         TypeError: An argument is complex.
     """
     del balanced
-    values = {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s}
-    require(values, "a", "b", "q", "r")
-    arrays, _ = conform(values, _BLOCKS)
-    for name in ("q", "r"):
-        warn_if_asymmetric(name, arrays[name])
-    reduced = _reduce(arrays)
-    solution = _restore(solve_quietly(reduced.game, Auto(), None, signs=False), reduced)
-    if not throw:
-        return solution.P
-    solution = in_terms_of(solution, "scipy", arrays)
-    wording = detailed(solution, arrays, reduced.game.A, reduced.game.B2)
-    return raise_on_failure(solution.P, solution, wording, arrays)
+    return _solve({"a": a, "b": b, "q": q, "r": r, "e": e, "s": s}, False, throw)
+
+
+def solve_discrete_are(
+    a: Any,
+    b: Any,
+    q: Any,
+    r: Any,
+    e: Any = None,
+    s: Any = None,
+    balanced: bool = True,
+    *,
+    throw: bool = True,
+) -> Float[Array, "*batch n n"]:
+    """The stabilizing X with A'XA - E'XE - (A'XB + S) (R + B'XB)^-1 (B'XA + S') + Q = 0.
+
+    It is to SciPy's function what `solve_continuous_are` is to its twin, and takes and raises
+    the same. Both a and r may be singular, and R + B'XB may have any signature.
+    """
+    del balanced
+    return _solve({"a": a, "b": b, "q": q, "r": r, "e": e, "s": s}, True, throw)

@@ -45,14 +45,15 @@ def _finish(method: Method, game: Game, parts: Parts, result: Result) -> Solutio
     result = on_each_device(lambda local: differentiable(method, *local), (parts, result))
     status, residual, steps = (X[..., 0, 0] for X in (result.status, result.residual, result.steps))
     solution = make_solution(result.P, result.K, parts["B1"].shape[-1], status, residual, steps)
-    return in_terms_of(solution, "game", (name for name, X in blocks_of(game).items() if X.size))
+    given = (name for name, X in blocks_of(game).items() if X.size)
+    return in_terms_of(solution, "game", given, game.discrete)
 
 
 @jit_keeping(32, hot=True)
 def _first_stage(
     game: Game, P0: Array | None, *, method: Method, signs: bool
 ) -> tuple[Solution, Result, Array]:
-    parts = to_parts(blocks_of(game), P0=P0)
+    parts = to_parts(game, P0=P0)
     result = begin(method, parts, signs)
     return _finish(method, game, parts, result), result, jnp.any(result.pending)
 
@@ -60,7 +61,7 @@ def _first_stage(
 @jit_keeping(16)
 def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
     # The P in hand carries the batch axes that P0 may have added.
-    parts = to_parts(blocks_of(game), P0=result.P)
+    parts = to_parts(game, P0=result.P)
     return _finish(method, game, parts, resume(method, parts, result, signs))
 
 
@@ -85,7 +86,8 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
         S(P) = B'P + sum D'PC + S,    R(P) = R + sum D'PD,
 
     for which R11(P) < 0, R22(P) > 0 and the gain K = -R(P)^-1 S(P) stabilizes the system in
-    mean square. It works under `jit`, `vmap`, `scan` and derivatives of any order.
+    mean square. In discrete time A'PA - P takes the place of PA + A'P, B'PA that of B'P, and
+    R(P) gains B'PB. It works under `jit`, `vmap`, `scan` and derivatives of any order.
 
     Args:
         game: The game. Its dtype is that of the results and of the certificate.

@@ -21,7 +21,7 @@ from .._runtime.batching import on_single_lanes
 from .._runtime.chunks import from_stacks, to_stacks
 from .._solution.solution import Solution
 from .._solver import probe
-from ._plant import BLOCKS, Plant, blocks_of, size_of, without_disturbance
+from ._plant import BLOCKS, Plant, blocks_of, size_of, with_blocks, without_disturbance
 from ._units import balance_plant
 
 # P is near a pole when it is this many times what it is at twice the level, and a gain is huge
@@ -72,7 +72,7 @@ def turn(plant: Plant, basis: Basis) -> Plant:
         T, inverse = (M[..., None, :, :] if BLOCKS[name].noise else M for M in basis)
         X = matmul(inverse, X) if BLOCKS[name].rows == "n" else X
         blocks[name] = matmul(X, T) if BLOCKS[name].columns == "n" else X
-    return Plant(**blocks)
+    return with_blocks(plant, blocks)
 
 
 def turn_back(solution: Solution, basis: Basis) -> Solution:

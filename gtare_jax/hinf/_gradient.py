@@ -39,8 +39,10 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
     P = jnp.where(solution.success[..., None, None], solution.P, 0)
     trace = jnp.trace(P, axis1=-2, axis2=-1)
     value = trace / lax.stop_gradient(jnp.where(trace > 0, trace, 1))
-    if game.R11 is not None and (plant.Dzw is not None or plant.Dw is not None):
+    if game.R11 is not None and (plant.discrete or plant.Dzw is not None or plant.Dw is not None):
         R11 = game.R11
+        if plant.discrete:
+            R11 += matmul(plant.Bw.mT, matmul(P, plant.Bw))
         if plant.Dw is not None:
             R11 += matmul(plant.Dw.mT, matmul(P[..., None, :, :], plant.Dw)).sum(-3)
         value -= 2 * jnp.log(jnp.diagonal(cholesky(-R11), axis1=-2, axis2=-1)).sum(-1)

@@ -9,7 +9,6 @@ from .._analysis.stability import stability
 from .._game.arrays import as_operand
 from .._game.blocks import conform
 from .._game.parts import to_equation
-from .._linalg.lyapunov import Lyapunov
 from .._linalg.products import matmul
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
@@ -21,8 +20,8 @@ from ._optimum import find_optimum
 from ._plant import WITH_GAIN, Plant, blocks_of, close_loop, for_each_plant
 
 _HIDDEN = (
-    "The loop is stable, but rounding hides its norm: a pole is too close to the imaginary axis "
-    "against the fastest one, or the parts of z cancel."
+    "The loop is stable, but rounding hides its norm: a pole is too close to the edge of "
+    "stability against the fastest one, or the parts of z cancel."
 )
 
 
@@ -35,7 +34,7 @@ def _of_loops(plant: Plant, K: Array | None) -> tuple[Array, Array]:
         plant, K = _axes.turn(plant, basis), matmul(K, basis.T)
     loop = close_loop(plant, K)
     eq, _ = to_equation(loop.game(1.0))
-    stable, basis, _ = stability(Lyapunov(eq.A, eq.C))
+    stable, basis, _ = stability(eq.open_loop)
     # NaN tells the search not to try.
     loop = only_where(stable[..., 0, 0], _axes.turn(loop, only_where(stable, basis)), jnp.nan)
     optimum = find_optimum(loop, float(jnp.finfo(loop.A.dtype).eps) ** 0.5)

@@ -1,7 +1,7 @@
 """The plant, and the game that a level gamma makes of it."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._game.arrays import as_operand, require
+from .._game.arrays import as_operand, as_switch, require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
 from .._game.blocks import batch_shape as common_batch
 from .._game.game import Game
@@ -62,6 +62,7 @@ class Plant(eqx.Module):
         A, Bw, Bu: n x n, n x mw and n x mu.
         Cz, Dzw, Dzu: p x n, p x mw and p x mu.
         C, Dw, Du: The noise terms, r x n x n, r x n x mw and r x n x mu.
+        discrete: Whether time is discrete, as for `Game`.
     """
 
     A: Float[Array, "*batch n n"]
@@ -73,6 +74,7 @@ class Plant(eqx.Module):
     C: Float[Array, "*batch r n n"] | None
     Dw: Float[Array, "*batch r n mw"] | None
     Du: Float[Array, "*batch r n mu"] | None
+    discrete: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -86,6 +88,7 @@ class Plant(eqx.Module):
         C: Any = None,
         Dw: Any = None,
         Du: Any = None,
+        discrete: bool = False,
     ) -> None:
         values = dict(zip(BLOCKS, (A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du), strict=True))
         require(values, "A", "Bw", "Cz")
@@ -95,10 +98,15 @@ class Plant(eqx.Module):
         refuse_ambiguous_noise(arrays, BLOCKS)
         for name in BLOCKS:
             setattr(self, name, jnp.asarray(arrays[name]) if name in arrays else None)
+        self.discrete = as_switch("discrete", discrete)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release has no time domain.
+        vars(self).update({"discrete": False} | state)
 
     @classmethod
     def from_statespace(cls, sys: Any, controls: int) -> "Plant":
-        """The plant of a continuous-time python-control or SciPy `StateSpace`.
+        """The plant of a python-control or SciPy `StateSpace`, in its time domain.
 
         The last `controls` inputs are u, the others w, and every output is part of z.
         """
@@ -107,8 +115,6 @@ class Plant(eqx.Module):
                 f"Expected a state-space system with A, B, C and D; got {type(sys).__name__}. "
                 f"Convert it with {_as_state_space(sys)}."
             )
-        if getattr(sys, "dt", None):
-            raise ValueError(f"The system is in discrete time (dt = {sys.dt}); expected dt = 0.")
         B, D = np.asarray(sys.B), np.asarray(sys.D)
         mw = B.shape[1] - operator.index(controls)
         if controls < 0 or mw < 1:
@@ -116,7 +122,8 @@ class Plant(eqx.Module):
                 f"controls must leave at least one of the {B.shape[1]} inputs as a disturbance; "
                 f"got {controls}."
             )
-        return cls(A=sys.A, Bw=B[:, :mw], Bu=B[:, mw:], Cz=sys.C, Dzw=D[:, :mw], Dzu=D[:, mw:])
+        inputs = {"Bw": B[:, :mw], "Bu": B[:, mw:], "Dzw": D[:, :mw], "Dzu": D[:, mw:]}
+        return cls(A=sys.A, Cz=sys.C, **inputs, discrete=bool(getattr(sys, "dt", None)))
 
     def game(self, gamma: Any) -> Game:
         """The game with the cost |z|^2 - gamma^2 |w|^2, in which w is player 1.
@@ -166,6 +173,7 @@ class Plant(eqx.Module):
             C=noise(self.C),
             D1=noise(self.Dw),
             D2=noise(self.Du),
+            discrete=self.discrete,
         )
 
 
@@ -180,6 +188,11 @@ def blocks_of(plant: Plant) -> dict[str, Array]:
     return {name: getattr(plant, name) for name in BLOCKS if getattr(plant, name) is not None}
 
 
+def with_blocks(plant: Plant, blocks: Mapping[str, Any]) -> Plant:
+    """A plant of these blocks, in the same time domain."""
+    return Plant(**blocks, discrete=plant.discrete)
+
+
 def batch_shape(plant: Plant) -> tuple[int, ...]:
     return common_batch(blocks_of(plant), BLOCKS)
 
@@ -189,7 +202,8 @@ def is_noisy(plant: Plant) -> bool:
 
 
 def without_disturbance(plant: Plant) -> Plant:
-    return Plant(**blocks_of(plant) | {"Bw": jnp.zeros_like(plant.Bw), "Dzw": None, "Dw": None})
+    silent = {"Bw": jnp.zeros_like(plant.Bw), "Dzw": None, "Dw": None}
+    return with_blocks(plant, blocks_of(plant) | silent)
 
 
 def size_of(X: Array | None) -> Any:
@@ -213,7 +227,7 @@ def for_each_plant(
     def on_a_device(blocks: dict[str, Array]) -> Result:
         whole = broadcast(blocks, rank)
         K = whole.pop("K", None)
-        return function(Plant(**whole), K)
+        return function(with_blocks(plant, whole), K)
 
     return on_each_device(on_a_device, blocks, rank)
 
@@ -232,4 +246,4 @@ def close_loop(plant: Plant, K: Array | None) -> Plant:
         if B is not None and K is not None:
             gain = K[..., None, :, :] if BLOCKS[name].noise else K
             blocks[name] = blocks.get(name, 0) + matmul(B, gain)
-    return Plant(**blocks)
+    return with_blocks(plant, blocks)

@@ -42,13 +42,16 @@ def _blame_the_plant(plant: Plant, status: Array) -> Array:
     """
     vague = (status == Status.NO_SOLUTION_FOUND) | (status == Status.LEVEL_NOT_ATTAINED)
     vague |= (status == Status.CRITICAL) | (status == Status.PRECISION_EXHAUSTED)
+    if plant.discrete:
+        vague |= status == Status.R11_NOT_NEGATIVE
 
     def balanced(plant: Plant, _: Array | None) -> tuple[Array, Array]:
         plant = scaled(plant, units_of(plant))
         return plant.A, plant.A[..., :0] if plant.Bu is None else plant.Bu
 
     A, B = (lax.broadcast_to_rank(X, status.ndim + 2) for X in for_each_plant(balanced, plant))
-    return jnp.where(is_unstabilizable(A, B, vague), Status.NOT_STABILIZED.value, status)
+    unstabilizable = is_unstabilizable(A, B, plant.discrete, vague)
+    return jnp.where(unstabilizable, Status.NOT_STABILIZED.value, status)
 
 
 def with_causes(plant: Plant, solution: Solution, caller: str) -> Solution:
@@ -57,7 +60,8 @@ def with_causes(plant: Plant, solution: Solution, caller: str) -> Solution:
     # An eager call compiles this only when it needs it.
     if isinstance(status, Tracer) or not status.is_fully_addressable or np.asarray(status).any():
         solution = dataclasses.replace(solution, status=_blame_the_plant(plant, status))
-    return in_terms_of(solution, caller, (name for name, X in blocks_of(plant).items() if X.size))
+    given = (name for name, X in blocks_of(plant).items() if X.size)
+    return in_terms_of(solution, caller, given, plant.discrete)
 
 
 def solve(plant: Plant, gamma: Any, throw: bool = True) -> Solution:

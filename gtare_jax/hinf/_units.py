@@ -15,7 +15,7 @@ from .._game.scaling import Scaling, balance
 from .._linalg.floats import unit_of
 from .._runtime.batching import on_single_lanes
 from .._solution.solution import Solution
-from ._plant import BLOCKS, Plant, blocks_of, size_of, without_disturbance
+from ._plant import BLOCKS, Plant, blocks_of, size_of, with_blocks, without_disturbance
 
 
 class Units(NamedTuple):
@@ -44,7 +44,7 @@ def scaled(plant: Plant, units: Units) -> Plant:
         factors = of[BLOCKS[name].rows], of[BLOCKS[name].columns].mT
         rows, columns = (F[..., None, :, :] if BLOCKS[name].noise else F for F in factors)
         blocks[name] = X / rows * columns
-    return Plant(**blocks)
+    return with_blocks(plant, blocks)
 
 
 def scale_back(solution: Solution, units: Units) -> Solution:

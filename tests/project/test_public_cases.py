@@ -23,6 +23,12 @@ def test_riccati(name):
     check(gt.Game(**blocks), case, gt.Auto())
 
 
+@pytest.mark.parametrize("name", case_names("discrete"))
+def test_discrete(name):
+    blocks, case = read_case("discrete", name)
+    check(gt.Game(**blocks, discrete=True), case, gt.Auto())
+
+
 # Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.
 @pytest.mark.parametrize("name", sampled(case_names("riccati")[::12], 3))
 def test_riccati_on_the_jax_engine(name):

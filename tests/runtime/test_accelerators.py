@@ -70,7 +70,8 @@ def loss_of_each(game):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "rtol"), [(np.float64, 1e-10), pytest.param(np.float32, 1e-3, marks=pytest.mark.slow)]
+    ("dtype", "rtol"),
+    [(np.float64, 1e-10), pytest.param(np.float32, 1e-3, marks=pytest.mark.exhaustive)],
 )
 def test_the_accelerators_layout_gives_the_right_answers(dtype, rtol, monkeypatch):
     layout_for = chunks.layout_for

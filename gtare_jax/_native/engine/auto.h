@@ -30,7 +30,7 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
   const int frozen_steps = noisy ? kFrozenSteps : kExactSteps;
   const double restart_before = std::min(2.0, task.max_steps - 1);
   V steps = 0, last_step = kNewtonSteps;
-  Flag<V> freezing = (point.residual > kHandover) | Flag<V>::all_if(!noisy);
+  Flag<V> freezing = ~(point.residual <= kHandover) | Flag<V>::all_if(!noisy);
   Flag<V> may_restart = task.active;
   for (int step = 0; step < kFrozenSteps + kNewtonSteps; ++step) {
     const Flag<V> unfinished = freezing | (point.residual > goal);
@@ -42,6 +42,7 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
     auto P = any(freezing) ? frozen_step(eq, point, moving, precision, kQuickDoublings)
                            : inexact_step(task, point, moving);
     // Doubling from zero misses an unstable mode that the cost does not see; from I, none.
+    // That is also the start where R is singular.
     const Flag<V> restarted = moving & may_restart & (steps < restart_before) & ~is_finite(P);
     may_restart = may_restart & ~restarted;
     if (any(restarted)) update(restarted, P, shifted(zeros<V>(P.rows, P.rows), 1));

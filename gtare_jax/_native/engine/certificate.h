@@ -34,7 +34,7 @@ Flag<V> is_candidate(const Equation<V, N>& eq, const Point<V, N>& point, double 
   Flag<V> holds = point.size > std::sqrt(V::kTiny) / V::kEpsilon;
   if (!all(holds)) holds = holds | (is_zero(point.P) & is_zero(point.G));
   holds = holds & (point.residual <= std::max(std::pow(V::kEpsilon, 0.25), rtol));
-  if (eq.D.present()) {
+  if (!eq.has_fixed_weight()) {
     const auto [maximizer, minimizer] = signs_hold(eq, point.R);
     holds = holds & maximizer & minimizer;
   }
@@ -85,10 +85,10 @@ Flag<V> examine(const Equation<V, N>& eq, const Point<V, N>& point,
   Z = scaled(per_state, Z, per_state);
 
   // A change of P moves K, and through it L_K(X). That must be small against W.
-  const auto N_X = coupling(eq, X, point.L.C);
+  const auto N_X = coupling(eq, X, point.L);
   const auto weighted = mul(t(N_X), point.R_inverse);
   const V curvature = size_in_units(rounding * mul(weighted, N_X)) +
-                      size_in_units(mul(weighted, coupling(eq, Z, point.L.C)));
+                      size_in_units(mul(weighted, coupling(eq, Z, point.L)));
 
   Flag<V> converged = tolerance.relative(Z, point) <= tolerance.rtol;
   // Rough steps favour the large entries of P. The later stages get the small ones right too.

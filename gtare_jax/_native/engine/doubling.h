@@ -3,6 +3,7 @@
 
 #include <utility>
 
+#include "cayley.h"
 #include "elimination.h"
 #include "norms.h"
 #include "products.h"
@@ -19,22 +20,26 @@ struct Pencil {
 
 // A discrete equation with the same solution, whose stable poles lie in the unit disc.
 template <class V, class N>
-Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q) {
+Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q,
+                    Step<V> step) {
   const V coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
-  const V shift = kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+  const V rate = kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+  const auto [shift, weight, offset] = cayley_for(rate, step);
   auto moved = shifted(A, -shift);
   const auto resolvent = inverse(moved);
   const auto resolved_G = mul(resolvent, G);
-  const auto W = 2 * shift * inverse(add_product(std::move(moved), t(resolved_G), Q));
-  return {shifted(W, 1), symmetric_product(W, t(resolved_G)),
+  const auto W = weight * inverse(add_product(std::move(moved), t(resolved_G), Q));
+  return {shifted(W, offset), symmetric_product(W, t(resolved_G)),
           symmetric_product(t(W), mul(Q, resolvent))};
 }
 
 // The stabilizing X with A'X + XA - XGX + Q = 0, or NaN where the iteration did not converge.
+// In discrete time, with F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F.
 template <class V, class N>
 Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
-                           const Matrix<V, N>& Q, Flag<V> active, double tolerance, int limit) {
-  auto [E, G, H] = cayley(A, authority, Q);
+                           const Matrix<V, N>& Q, Step<V> time, Flag<V> active, double tolerance,
+                           int limit) {
+  auto [E, G, H] = cayley(A, authority, Q, time);
   V remainder = squared_norm(E);
   Flag<V> running = active & (remainder > tolerance);
   for (int step = 0; step < limit && any(running); ++step) {

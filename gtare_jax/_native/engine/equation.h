@@ -18,7 +18,11 @@ struct Equation {
   Matrix<V, int> R;
   Matrix<V, int, N> S, C;
   Matrix<V, int> D;
+  Step<V> step;
   int maximizers;  // how many of the inputs are player 1's; negative for no condition on signs
+
+  // Whether R(P) is R.
+  [[nodiscard]] bool has_fixed_weight() const { return !D.present() && !step.discrete; }
 };
 
 // The equation linearized at P.
@@ -49,13 +53,14 @@ void update(Flag<V> flag, Point<V, N>& point, Point<V, N> other) {
   point.residual = where(flag, other.residual, point.residual);
 }
 
-// B'X + sum D'XC, for symmetric X.
+// B'X (I + hA) + sum D'XC, for symmetric X and the A and C of a closed loop.
 template <class V, class N>
 Matrix<V, int, N> coupling(const Equation<V, N>& eq, const Matrix<V, N>& X,
-                           const Matrix<V, int, N>& C) {
+                           const Lyapunov<V, N>& L) {
   auto by_drift = mul(t(eq.B), X);
+  if (eq.step.discrete) by_drift = mul(by_drift, L.transition());
   if (!eq.D.present()) return by_drift;
-  return add_product(std::move(by_drift), t(each_channel(X, eq.D)), C);
+  return add_product(std::move(by_drift), t(each_channel(X, eq.D)), L.C);
 }
 
 // Whether R11 < 0, and whether R22 > 0, by more than the rounding of a singular matrix.
@@ -72,7 +77,7 @@ std::pair<Flag<V>, Flag<V>> signs_hold(const Equation<V, N>& eq, const Matrix<V,
 
 template <class V, class N>
 Lyapunov<V, N> closed_loop(const Equation<V, N>& eq, const Matrix<V, int, N>& K) {
-  return {add_product(eq.A, eq.B, K), eq.D.present() ? add_product(eq.C, eq.D, K) : eq.C};
+  return {add_product(eq.A, eq.B, K), eq.D.present() ? add_product(eq.C, eq.D, K) : eq.C, eq.step};
 }
 
 // Matrices whose sum has the symmetric part L_K(P) + Q + K'S + S'K + K'RK. At K = K(P) that is
@@ -81,7 +86,7 @@ template <class V, class N>
 struct Terms {
   Matrix<V, N> drift;   // half of the drift's share
   Matrix<V, N> effort;  // K'RK + 2 K'S
-  Matrix<V, N> noise;
+  Matrix<V, N> noise;   // with h A'PA
 
   [[nodiscard]] Matrix<V, N> whole(const Matrix<V, N>& Q) const {
     const auto add = [](V q, V a, V u, V c) { return q + 2 * a + u + c; };
@@ -98,9 +103,13 @@ struct Terms {
 template <class V, class N>
 Terms<V, N> terms(const Equation<V, N>& eq, const Matrix<V, N>& P, const Matrix<V, int, N>& K,
                   const Matrix<V, int, N>& RK, const Lyapunov<V, N>& L) {
-  return {
+  Terms<V, N> parts{
       mul(P, L.A), eq.S.present() ? mul(t(K), RK + 2 * eq.S) : symmetric_product(t(K), RK),
       L.C.present() ? symmetric_product(t(L.C), each_channel(P, L.C)) : zeros<V>(P.rows, P.rows)};
+  if (eq.step.discrete) {
+    parts.noise = add_symmetric_product(std::move(parts.noise), t(L.A), eq.step.h * parts.drift);
+  }
+  return parts;
 }
 
 template <class V, class N>
@@ -110,8 +119,12 @@ Matrix<V, N> accurate_residual_at(const Equation<V, N>& eq, const Matrix<V, N>& 
   const auto gain = of(K);
   auto RK = mul(of(eq.R), gain);
   if (eq.S.present()) RK = add(RK, of(2 * eq.S));
-  auto whole = add(of(eq.Q), mul(of(2 * P), add(of(eq.A), mul(of(eq.B), gain))));
-  whole = add(whole, mul(of(t(K)), RK));
+  const auto A_K = add(of(eq.A), mul(of(eq.B), gain)), drift = mul(of(2 * P), A_K);
+  auto whole = add(add(of(eq.Q), drift), mul(of(t(K)), RK));
+  if (eq.step.discrete) {
+    const V half = eq.step.h / 2;
+    whole = add(whole, mul(A_K.transposed(), {half * drift.high, half * drift.low}));
+  }
   if (eq.C.present()) {
     auto C_K = eq.D.present() ? add(of(eq.C), mul(of(eq.D), gain)) : of(eq.C);
     const auto transposed = C_K.transposed();
@@ -126,10 +139,13 @@ Matrix<V, N> accurate_residual_at(const Equation<V, N>& eq, const Matrix<V, N>& 
 // Entry by entry, the most that G moves for a unit relative change in every coefficient.
 template <class V, class N>
 Matrix<V, N> sensitivity(const Equation<V, N>& eq, const Point<V, N>& point) {
-  const Equation<V, N> sizes{abs(eq.A), abs(eq.B), abs(eq.Q), abs(eq.R),
-                             abs(eq.S), abs(eq.C), abs(eq.D), eq.maximizers};
+  const Equation<V, N> sizes{abs(eq.A), abs(eq.B), abs(eq.Q), abs(eq.R),    abs(eq.S),
+                             abs(eq.C), abs(eq.D), eq.step,   eq.maximizers};
   const auto K = abs(point.K);
-  return terms(sizes, abs(point.P), K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
+  const auto P = abs(point.P);
+  auto stored = terms(sizes, P, K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
+  // The user's rounding scales with the identity in I + hA too.
+  return eq.step.discrete ? stored + 2 / eq.step.h * P : stored;
 }
 
 // Evaluates the equation at P, reusing what does not depend on P from the `last` point, if any.
@@ -139,18 +155,22 @@ Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N
                       bool accurate = false) {
   auto S = mul(t(eq.B), P);
   auto R = eq.R;
+  if (eq.step.discrete) {
+    R = add_symmetric_product(std::move(R), eq.step.h * S, eq.B);
+    S = mul(S, shifted(eq.step.h * eq.A, 1));
+  }
   if (eq.D.present()) {
     const auto PD = each_channel(P, eq.D);
     S = add_product(std::move(S), t(PD), eq.C);
     R = add_symmetric_product(std::move(R), t(eq.D), PD);
   }
   if (eq.S.present()) S = S + eq.S;
-  auto R_inverse = last != nullptr && !eq.D.present() ? last->R_inverse : inverse(R);
+  auto R_inverse = last != nullptr && eq.has_fixed_weight() ? last->R_inverse : inverse(R);
   auto K = -1 * mul(R_inverse, S);
   if (accurate) K = K - mul(R_inverse, add_product(S, R, K));
   auto L = closed_loop(eq, K);
   const auto RK = mul(R, K);
-  const auto parts = terms(eq, P, K, eq.D.present() ? mul(eq.R, K) : RK, L);
+  const auto parts = terms(eq, P, K, eq.has_fixed_weight() ? RK : mul(eq.R, K), L);
   auto G = accurate ? accurate_residual_at(eq, P, K) : parts.whole(eq.Q);
   auto decay = entrywise([](V a, V c) { return -2 * a - c; }, parts.drift, parts.noise);
   const V size = parts.size(eq.Q), residual = ratio(norm(G), size);
@@ -166,7 +186,7 @@ Point<V, N> linearize_at_zero(const Equation<V, N>& eq) {
   if (eq.S.present()) return linearize<V, N>(eq, zeros<V>(n, n), nullptr);
   const auto zero = zeros<V>(n, n);
   const V size = norm(eq.Q);
-  return {zero, zeros<V>(eq.R.rows, n), eq.R, inverse(eq.R), {eq.A, eq.C}, eq.Q, zero,
+  return {zero, zeros<V>(eq.R.rows, n), eq.R, inverse(eq.R), {eq.A, eq.C, eq.step}, eq.Q, zero,
           size, ratio(size, size),      0};
 }
 

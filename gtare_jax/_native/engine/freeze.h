@@ -11,7 +11,8 @@ template <class V, class N>
 Matrix<V, N> frozen_step(const Equation<V, N>& eq, const Point<V, N>& point, Flag<V> active,
                          double tolerance, int doublings) {
   const auto authority = symmetric_product(mul(eq.B, point.R_inverse), t(eq.B));
-  return point.P + solve_riccati(point.L.A, authority, point.G, active, tolerance, doublings);
+  return point.P +
+         solve_riccati(point.L.A, authority, point.G, eq.step, active, tolerance, doublings);
 }
 
 }  // namespace gtare

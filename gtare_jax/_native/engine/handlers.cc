@@ -87,7 +87,7 @@ ffi::Future first_stage(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
 }
 
 struct LyapunovInputs {
-  Array A, C, M, state;
+  Array A, C, h, M, state;
 };
 struct LyapunovOutputs {
   Array X, error, converged;
@@ -98,7 +98,8 @@ ffi::Future lyapunov(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Re
   const auto work = [=](const auto& in, const auto& out, const auto& group, auto n) {
     using V = decltype(group.reader(in.A)(0, 0));
     Lyapunov<V, decltype(n)> L{tabulate(n, n, group.reader(in.A)),
-                               tabulate(in.C.rows, n, group.reader(in.C)), symmetric};
+                               tabulate(in.C.rows, n, group.reader(in.C)), step_of(group, in.h),
+                               symmetric};
     auto state = tabulate(n, Fixed<1>{}, group.reader(in.state));
     if (adjoint) {
       L = L.adjoint();

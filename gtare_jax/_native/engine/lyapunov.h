@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "cayley.h"
 #include "elimination.h"
 #include "krylov.h"
 #include "norms.h"
@@ -44,11 +45,12 @@ Column<V, int> for_each_channel(const Column<V, N>& values, int rows) {
   return column(rows, [&, r = rows / values.rows](int i) { return values[i / r]; });
 }
 
-// The operator X -> A'X + XA + sum_l C_l' X C_l, by default on symmetric X.
+// The operator X -> A'X + XA + h A'XA + sum_l C_l' X C_l, by default on symmetric X.
 template <class V, class N>
 struct Lyapunov {
   Matrix<V, N> A;
   Matrix<V, int, N> C;
+  Step<V> step;
   bool is_symmetric = true;
 
   // Z + F'Y, for terms that are symmetric if X is.
@@ -65,26 +67,31 @@ struct Lyapunov {
   }
 
   Matrix<V, N> operator()(const Matrix<V, N>& X) const {
-    auto Z = is_symmetric ? symmetric(2 * mul(X, A)) : add_product(mul(X, A), t(A), X);
+    const auto XA = mul(X, A);
+    auto Z = is_symmetric ? symmetric(2 * XA) : add_product(XA, t(A), X);
+    if (step.discrete) Z = add(std::move(Z), A, step.h * XA);
     return C.present() ? add(std::move(Z), C, each_channel(X, C)) : Z;
   }
+
+  // I + hA, which takes a discrete state a step on.
+  [[nodiscard]] Matrix<V, N> transition() const { return shifted(step.h * A, 1); }
 
   [[nodiscard]] Lyapunov adjoint() const {
     const int r = C.rows / A.rows;
     return {tabulate(A.rows, A.rows, [&](int i, int j) { return A(j, i); }),
             tabulate(C.rows, C.columns, [&](int i, int j) { return C(j * r + i % r, i / r); }),
-            is_symmetric};
+            step, is_symmetric};
   }
 
   // The same system in the state x / state.
   [[nodiscard]] Lyapunov in_units(const Column<V, N>& state) const {
     const auto per_state = reciprocal(state);
     return {scaled(per_state, A, state), scaled(for_each_channel(per_state, C.rows), C, state),
-            is_symmetric};
+            step, is_symmetric};
   }
 
   // A bound on the operator's norm.
-  [[nodiscard]] V size() const { return 2 * norm(A) + squared_norm(C); }
+  [[nodiscard]] V size() const { return 2 * norm(A) + step.h * squared_norm(A) + squared_norm(C); }
 };
 
 template <class V, class N>
@@ -107,6 +114,7 @@ Matrix<V, N> solve_dense(const Lyapunov<V, N>& L, const Matrix<V, N>& M) {
         system(row, unknown(i, k)) += L.A(k, j);
         for (int l = 0; l < n; ++l) {
           V& entry = system(row, unknown(k, l));
+          if (L.step.discrete) entry += L.step.h * L.A(k, i) * L.A(l, j);
           for (int c = 0; c < r; ++c) entry += L.C(k * r + c, i) * L.C(l * r + c, j);
         }
       }
@@ -155,9 +163,10 @@ Matrix<V, N> approximate(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V toler
   const N n = M.rows;
   if (L.C.present() && n <= kLargestDense) return solve_dense(L, M);
   const Flag<V> active = squared_norm(M) > 0;
-  const V shift = norm(L.A) / std::sqrt(double{1} * n), root = sqrt(2 * shift);
+  const auto [shift, weight, offset] = cayley_for(norm(L.A) / std::sqrt(double{1} * n), L.step);
+  const V root = sqrt(weight);
   const auto T = root * inverse(shifted(-1 * L.A, shift));
-  const auto E = shifted(root * T, -1);
+  const auto E = shifted(root * T, -offset);
   const auto back = [&](const Matrix<V, N>& Y) {
     auto X = mul(t(T), mul(Y, T));
     return L.is_symmetric ? symmetric(std::move(X)) : X;
@@ -194,7 +203,8 @@ Matrix<V, N> solve_quickly(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tol
     // The many products of a Krylov solve run twice as fast in float32.
     if (L.C.present()) {
       const auto narrow = [](V x) { return Alone<float>(x.raw); };
-      const Lyapunov<Alone<float>, N> rough{entrywise(narrow, L.A), entrywise(narrow, L.C)};
+      const Lyapunov<Alone<float>, N> rough{
+          entrywise(narrow, L.A), entrywise(narrow, L.C), {L.step.discrete, narrow(L.step.h)}};
       return entrywise([size](Alone<float> x) { return size * x.raw; },
                        solve_quickly(rough, entrywise(narrow, unit), narrow(tolerance)));
     }

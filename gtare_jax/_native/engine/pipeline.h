@@ -18,9 +18,9 @@ enum Status : uint8_t {
   kNeedsFallback = 12,
 };
 
-// An absent S1, S2, C, D1, D2 or P0 is 0 x 0. The channels of C and D lie one below the other.
+// An absent S1, S2, C, D1, D2, h or P0 is 0 x 0. The channels of C and D lie one below the other.
 struct Blocks {
-  Array A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12, P0;
+  Array A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12, h, P0;
 };
 
 struct Results {
@@ -32,6 +32,11 @@ struct Options {
   int64_t max_steps;
   bool signs;
 };
+
+template <class V>
+Step<V> step_of(const Group<V>& group, const Array& h) {
+  return {h.rows > 0, h.rows > 0 ? group.reader(h)(0, 0) : V(0)};
+}
 
 template <class V, class N>
 Equation<V, N> assemble(const Blocks& blocks, const Group<V>& group, N n, bool signs) {
@@ -54,13 +59,15 @@ Equation<V, N> assemble(const Blocks& blocks, const Group<V>& group, N n, bool s
   const auto R12 = read(blocks.R12);
   const auto R21 = [&](int i, int j) { return R12(j, i); };
   const auto R = above(beside(read(blocks.R11), R12), beside(R21, read(blocks.R22)));
-  return {tabulate(n, n, read(blocks.A)),
+  const auto step = step_of(group, blocks.h);
+  return {shifted(tabulate(n, n, read(blocks.A)), -step.h),
           tabulate(n, m, beside(read(blocks.B1), read(blocks.B2))),
           symmetric(tabulate(n, n, read(blocks.Q))),
           symmetric(tabulate(m, m, R)),
           tabulate(blocks.S1.columns == 0 ? 0 : m, n, above(read(blocks.S1), read(blocks.S2))),
           tall(blocks.C.rows, n, read(blocks.C)),
           tall(blocks.D1.rows, m, beside(read(blocks.D1), read(blocks.D2))),
+          step,
           signs ? m1 : -1};
 }
 
@@ -69,13 +76,18 @@ template <class V, class N>
 V input_status(const Equation<V, N>& eq) {
   const Flag<V> finite = is_finite(eq.A) & is_finite(eq.B) & is_finite(eq.Q) & is_finite(eq.R) &
                          is_finite(eq.S) & is_finite(eq.C) & is_finite(eq.D);
-  auto [maximizer, minimizer] = signs_hold(eq, eq.R);
-  for (int i = 0; i < eq.D.rows && !all(maximizer & minimizer); ++i) {
-    for (int j = 0; j < eq.D.columns; ++j) {
-      Flag<V>& holds = j < eq.maximizers ? maximizer : minimizer;
-      holds = holds | ~(eq.D(i, j) == 0);
+  auto signs = signs_hold(eq, eq.R);
+  auto& [maximizer, minimizer] = signs;
+  const auto excuse = [&](const auto& inputs) {
+    for (int i = 0; i < inputs.rows && !all(signs.first & signs.second); ++i) {
+      for (int j = 0; j < inputs.columns; ++j) {
+        Flag<V>& holds = j < eq.maximizers ? signs.first : signs.second;
+        holds = holds | ~(inputs(i, j) == 0);
+      }
     }
-  }
+  };
+  excuse(eq.D);
+  if (eq.step.discrete) excuse(eq.B);
   const V by_signs =
       where(maximizer, where(minimizer, V(kSuccess), V(kR22NotPositive)), V(kR11NotNegative));
   return where(finite, by_signs, V(kNonfiniteInput));

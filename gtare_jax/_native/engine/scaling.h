@@ -37,10 +37,38 @@ Equation<V, N> in_units(const Equation<V, N>& eq, const Scaling<V, N>& scaling) 
                     [&](int i, int j) { return left[i] * X(i, j) * right[j] * per_rate; });
   };
   const auto noise = for_each_channel(sqrt(scaling.rate) * per_x, eq.C.rows);
-  return {by_rate(per_x, eq.A, x), by_rate(per_x, eq.B, u),
-          by_rate(x, eq.Q, x),     by_rate(u, eq.R, u),
-          by_rate(u, eq.S, x),     by_rate(noise, eq.C, x),
-          by_rate(noise, eq.D, u), eq.maximizers};
+  return {by_rate(per_x, eq.A, x),
+          by_rate(per_x, eq.B, u),
+          by_rate(x, eq.Q, x),
+          by_rate(u, eq.R, u),
+          by_rate(u, eq.S, x),
+          by_rate(noise, eq.C, x),
+          by_rate(noise, eq.D, u),
+          {eq.step.discrete, eq.step.h * scaling.rate},
+          eq.maximizers};
+}
+
+// The size of each input's weight in R(P). In discrete time Q stands in for P, and an input that
+// has no weight yet gets that of the states it reaches later.
+template <class V, class N>
+Column<V, int> input_weights(const Equation<V, N>& eq) {
+  const N n = eq.A.rows;
+  auto weight = column(eq.R.rows, [&](int i) { return abs(eq.R(i, i)); });
+  if (!eq.step.discrete) return weight;
+  auto costs = column(n, [&](int i) { return abs(eq.Q(i, i)); });
+  const auto reached = [&](const auto& X, int j) {
+    return sum(n, [&](int i) { return square(X(i, j)) * costs[i]; });
+  };
+  for (int ahead = 0; ahead <= n; ++ahead) {
+    Flag<V> missing{};
+    for (int j = 0; j < weight.rows; ++j) {
+      weight[j] += where(Flag<V>::all_if(ahead == 0) | (weight[j] == 0), reached(eq.B, j), 0);
+      missing = missing | (weight[j] == 0);
+    }
+    if (!any(missing)) break;
+    costs = column(n, [&](int j) { return reached(eq.A, j); });
+  }
+  return weight;
 }
 
 // For each state, the sizes of the Hamiltonian's entries, noise included.
@@ -75,8 +103,9 @@ template <class V, class N>
 Scaling<V, N> balance(const Equation<V, N>& eq) {
   const N n = eq.A.rows;
   const int m = eq.R.rows, r = eq.C.rows / n;
+  const auto weights = input_weights(eq);
   const auto u = column(m, [&](int i) {
-    const V weight = abs(eq.R(i, i)), row = sum(m, [&](int j) { return abs(eq.R(i, j)); });
+    const V weight = weights[i], row = sum(m, [&](int j) { return abs(eq.R(i, j)); });
     return power_of_two(1 / sqrt(or_one(where(weight > 0, weight, row))));
   });
   auto noise = zeros<V>(n, n);

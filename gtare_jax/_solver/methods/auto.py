@@ -70,6 +70,7 @@ def _approach(task: Task) -> Progress:
             lambda: inexact_step(task, now.point, moving),
         )
         # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
+        # That is also the start where R is singular.
         restarted = (
             moving & now.may_restart & (now.steps < restart_before) & ~every(jnp.isfinite(P))
         )
@@ -93,7 +94,7 @@ def _approach(task: Task) -> Progress:
         start = linearize_at_zero(eq)
     else:
         start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=False)
-    far = (start.residual > _HANDOVER) | (not noisy)
+    far = ~(start.residual <= _HANDOVER) | (not noisy)
     first = _Approach(start, task.steps, far, task.active, task.steps + _NEWTON_STEPS)
     # A game that does not move keeps its P, and with it the rest.
     end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)

@@ -13,11 +13,12 @@ def frozen_step(
 ) -> Matrix:
     """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 
-    It needs no stabilizing start. Without noise one step is the solution. With noise, repeated
-    steps converge at the rate of the noise's spectral radius. `pivot` is for the inverses.
+    In discrete time Z solves that equation's discrete form. It needs no stabilizing start.
+    Without noise one step is the solution. With noise, repeated steps converge at the rate of
+    the noise's spectral radius. `pivot` is for the inverses.
     """
     authority = mul(eq.B, point.R_inverse, t(eq.B))
     Z, converged = solve_riccati(
-        point.L.A, authority, point.G, active, tolerance, doublings, pivot=pivot
+        point.L.A, authority, point.G, eq.h, active, tolerance, doublings, pivot=pivot
     )
     return jnp.where(converged, point.P + Z, jnp.nan)

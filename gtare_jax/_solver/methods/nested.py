@@ -40,6 +40,7 @@ def _correction(task: Task, point: Point, active: Flag) -> tuple[Matrix, Number]
         S=None,
         C=point.L.C,
         D=None if eq.D is None else eq.D[..., m1:, :],
+        h=eq.h,
         maximizers=0,
     )
     # Newton's method needs a stabilizing start, and K(P) need not be one.

@@ -1,0 +1,33 @@
+"""The map that takes stable poles into the unit disc, in either time domain.
+
+A system in discrete time is held as x+ = x + h A x, which keeps its digits when the step h is
+short. Continuous time is the limit h = 0, and is written `None`. This map is all that the
+doubling algorithm and Smith's series need to know of the difference.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .stacks import Number
+
+# A pole that dies out within one step would need an infinite shift, which cancels every digit.
+# So h times the rate counts up to this. No plant is likely to have a pole at the shift it gives.
+_FASTEST = 0.81
+
+
+class Cayley(NamedTuple):
+    """The pole p goes to weight / (shift - p) - offset."""
+
+    shift: Number
+    weight: Number
+    offset: Number | float
+
+
+def cayley_for(rate: Number, h: Number | None) -> Cayley:
+    """The map that takes a pole at -rate to zero."""
+    if h is None:
+        return Cayley(rate, 2 * rate, 1.0)
+    rate = jnp.minimum(rate, _FASTEST / h)
+    shift = rate / (1 - h * rate)
+    return Cayley(shift, shift * (2 + shift * h), 1 + shift * h)

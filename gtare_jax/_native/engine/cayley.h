@@ -1,0 +1,32 @@
+// The map that takes stable poles into the unit disc, in either time domain.
+#pragma once
+
+#include "stacks.h"
+
+namespace gtare {
+
+constexpr double kFastest = 0.81;
+
+// A system in discrete time is held as x+ = x + h A x. In continuous time h is zero.
+template <class V>
+struct Step {
+  bool discrete;
+  V h;
+};
+
+// The pole p goes to weight / (shift - p) - offset.
+template <class V>
+struct Cayley {
+  V shift, weight, offset;
+};
+
+// The map that takes a pole at -rate to zero.
+template <class V>
+Cayley<V> cayley_for(V rate, Step<V> step) {
+  if (!step.discrete) return {rate, 2 * rate, 1};
+  rate = minimum(rate, kFastest / step.h);
+  const V shift = rate / (1 - step.h * rate);
+  return {shift, shift * (2 + shift * step.h), 1 + shift * step.h};
+}
+
+}  // namespace gtare
