@@ -17,6 +17,7 @@ from .timing import Folders, configure, cores, table
 # Each is a function of a module that is imported only when it runs, as `gpu` needs no peer.
 SECTIONS = {
     "throughput": "throughput:against_slicot",
+    "discrete": "throughput:in_discrete_time",
     "everyday": "throughput:everyday",
     "fleets": "throughput:fleets",
     "other-peers": "throughput:against_numpy",

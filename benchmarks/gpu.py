@@ -83,12 +83,20 @@ def _programs() -> dict[str, tuple[Callable[[Any], Any], Any, int]]:
         A=small.A, Bw=small.B1, Bu=small.B2, Cz=np.eye(6, 4)[None], Dzu=np.eye(6, 2, -4)[None]
     )
     best_level = functools.partial(gt.hinf.optimal_gamma, throw=False)
+    calm = gt.Game(**draw(4, 0, 1))
+
+    def over_a_horizon(game: gt.Game) -> jax.Array:
+        return gt.finite_horizon(gt.discretize(game, 0.1), game.Q, steps=5, throw=False).P
+
     return {
         "first-stage": (functools.partial(solve, method=gt.Auto(fallback=False)), small, 2**16),
         "solve": (solve, small, 2**16),
         "large": (solve, large, 256),
         "gradient": (_with_gradient(lambda game: solve(game).P), small, 2**16),
+        "discrete": (_with_gradient(lambda game: solve(gt.discretize(game, 0.1)).P), calm, 2**16),
+        "horizon": (_with_gradient(over_a_horizon), calm, 2**16),
         "optimal-gamma": (lambda plant: best_level(plant).gamma, plant, 2**16),
+        "its-gradient": (_with_gradient(lambda plant: best_level(plant).gamma), plant, 2**16),
     }
 
 

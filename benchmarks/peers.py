@@ -17,7 +17,10 @@ Blocks = dict[str, np.ndarray]
 
 
 def standard_form(game: Blocks) -> tuple[np.ndarray, ...]:
-    """A, G and Q with A'P + PA - PGP + Q = 0 for the game without its noise."""
+    """A, G and Q with A'P + PA - PGP + Q = 0 for the game without its noise.
+
+    They serve a discrete game too, whose equation is P = Q + A'P (I + GP)^-1 A.
+    """
     A, B, _, _, Q, S, R = oracles.stacked(game)
     K = np.linalg.solve(R, S)
     G, Q = B @ np.linalg.solve(R, B.T), Q - S.T @ K
@@ -35,13 +38,29 @@ def schur(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return slycot.sb02md(len(A), A, G, Q, "C")[0]
 
 
+def discrete_schur(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    # With "S" for the last letter it gives the root that is not stabilizing.
+    P, *_, info = ctrlsys.sb02md("D", "D", "U", "N", "U", len(A), A, G, Q)
+    if info:
+        raise np.linalg.LinAlgError(f"sb02md: info = {info}")
+    return P
+
+
+def discrete_pencil(game: Blocks) -> np.ndarray:
+    """What python-control's `dare` calls. A and R may be singular."""
+    A, B, _, _, Q, S, R = oracles.stacked(game)
+    return slycot.sg02ad(
+        "D", "B", "N", "U", "N", "N", "S", "R", *B.shape, 0, A, np.eye(len(A)), B, Q, R, S.T
+    )[1]
+
+
 def fresh(matrices: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     """Copies in Fortran order, for a routine to overwrite."""
     return [np.array(X, order="F") for X in matrices]
 
 
-def _is_root(game: Blocks, P: np.ndarray, rtol: float) -> bool:
-    G, K, R = oracles.riccati(game, P)
+def _is_root(game: Blocks, P: np.ndarray, rtol: float, discrete: bool) -> bool:
+    G, K, R = oracles.riccati(game, P, discrete)
     terms = abs(game["Q"]) + abs(P) @ abs(game["A"]) + abs(K.T) @ abs(R) @ abs(K)
     return np.linalg.norm(G) < rtol * np.linalg.norm(terms)
 
@@ -58,7 +77,7 @@ def _best_of_few(timer: Callable[[], float]) -> float:
     return first if first > 0.5 else min(first, timer(), timer())
 
 
-def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
+def fastest_slicot(games: list[Blocks], discrete: bool = False) -> Callable[[], float]:
     """A timer, in seconds a game, of the faster routine with its better number of threads."""
     games = [{k: X for k, X in game.items() if k[0] not in "CD"} for game in games]
     forms = [standard_form(game) for game in games]
@@ -76,23 +95,27 @@ def fastest_slicot(games: list[Blocks]) -> Callable[[], float]:
 
     def works(routine: Callable[..., np.ndarray]) -> bool:
         try:
-            return all(_is_root(game, routine(*fresh(standard_form(game))), 1e-6) for game in games)
+            return all(
+                _is_root(game, routine(*fresh(standard_form(game))), 1e-6, discrete)
+                for game in games
+            )
         except (ValueError, ArithmeticError):
             return False
 
-    routines = filter(works, (sign_function, schur))
+    routines = filter(works, [discrete_schur] if discrete else [sign_function, schur])
     timers = [timer(routine, threads) for routine in routines for threads in {1, min(2, cores())}]
     return min(timers, key=_best_of_few)
 
 
-def check(games: Blocks, P: np.ndarray) -> None:
+def check(games: Blocks, P: np.ndarray, discrete: bool = False) -> None:
     """Void the run unless every P is a root, with a stable drift, of the equation in NumPy."""
     for index, solution in enumerate(np.asarray(P)):
         game = {name: X[index] for name, X in games.items()}
-        K = oracles.riccati(game, solution)[1]
+        K = oracles.riccati(game, solution, discrete)[1]
         A, B, *_ = oracles.stacked(game)
-        assert _is_root(game, solution, 1e-11), "a wrong answer"
-        assert np.linalg.eigvals(A + B @ K).real.max() < 0, "an unstable answer"
+        assert _is_root(game, solution, 1e-11, discrete), "a wrong answer"
+        poles = np.linalg.eigvals(A + B @ K)
+        assert (abs(poles) < 1 if discrete else poles.real < 0).all(), "an unstable answer"
 
 
 def numpy_nested(game: Blocks, rtol: float = 1e-12) -> np.ndarray:

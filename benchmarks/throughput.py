@@ -26,7 +26,7 @@ from .timing import (
     seconds,
     table,
 )
-from .workload import EVERYDAY, Blocks, draw, fleet, split
+from .workload import EVERYDAY, Blocks, draw, fleet, held, split
 
 solve = functools.partial(gt.solve, throw=False)
 
@@ -47,29 +47,31 @@ class Row(NamedTuple):
     first_stage: float  # the share of the games that end there
 
 
-def measure(blocks: Blocks, eager: bool = False) -> Row:
-    game, count = gt.Game(**blocks), len(blocks["A"])
+def measure(blocks: Blocks, eager: bool = False, discrete: bool = False) -> Row:
+    game, count = gt.Game(**blocks, discrete=discrete), len(blocks["A"])
     share = float(solve(game, gt.Auto(fallback=False)).success.mean())
     # On one core compiling takes long, so stages that would not run are left out.
     chosen = functools.partial(solve, method=gt.Auto(fallback=share < 1 or cores() > 1))
     run = functools.partial(solve, game) if eager else compiled(chosen, game)
-    peers.check(blocks, run().P)
-    slicot = peers.fastest_slicot(split(blocks)[:PEER_SAMPLE])
+    peers.check(blocks, run().P, discrete)
+    slicot = peers.fastest_slicot(split(blocks)[:PEER_SAMPLE], discrete)
     ours, theirs = in_turn(lambda: seconds(run) / count, slicot)
     return Row(np.median(ours), np.median(theirs), Ratio.of(theirs, ours), share)
 
 
-def _measure_each(batches: Sequence[Blocks]) -> list[Row]:
-    return [measure(blocks) for blocks in tqdm(batches, desc="throughput")]
+def _measure_each(batches: Sequence[Blocks], discrete: bool) -> list[Row]:
+    return [measure(blocks, discrete=discrete) for blocks in tqdm(batches, desc="throughput")]
 
 
-def _compare(batches: Sequence[Blocks]) -> tuple[list[Row], list[list[object]]]:
+def _compare(
+    batches: Sequence[Blocks], discrete: bool = False
+) -> tuple[list[Row], list[list[object]]]:
     """The rows on all cores, and their cells under COLUMNS."""
-    rows, alone = _measure_each(batches), [""] * len(batches)
+    rows, alone = _measure_each(batches, discrete), [""] * len(batches)
     if on_cpu() and hasattr(os, "sched_setaffinity"):
         alone = [
             f"{row.ratio.median:.3g}"
-            for row in in_new_process(_measure_each, batches, one_core=True)
+            for row in in_new_process(_measure_each, batches, discrete, one_core=True)
         ]
     return rows, [
         [duration(row.ours), duration(row.theirs), row.ratio, ratio]
@@ -106,6 +108,13 @@ def against_slicot(folders: Folders) -> str:
     plot(rows, folders.output / "throughput.png")
     lines = [[*setting, *rest] for setting, rest in zip(settings, cells, strict=True)]
     return table(["n", "r", "batch", *COLUMNS], lines)
+
+
+def in_discrete_time(_: Folders) -> str:
+    settings = [(n, count) for n, r, count in SETTINGS if r == 0 and n in (4, 8, 32, 128)]
+    _rows, cells = _compare([held(draw(n, 0, count), 0.1) for n, count in settings], discrete=True)
+    lines = [[*setting, *rest] for setting, rest in zip(settings, cells, strict=True)]
+    return table(["n", "batch", *COLUMNS], lines)
 
 
 def everyday(_: Folders) -> str:

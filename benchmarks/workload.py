@@ -33,6 +33,23 @@ def draw(n: int, channels: int, count: int, seed: int = 0) -> Blocks:
     return blocks
 
 
+def held(blocks: Blocks, dt: float) -> Blocks:
+    """Noise-free games with their inputs held for `dt`, by Van Loan's exponential."""
+    n, m1 = blocks["B1"].shape[-2:]
+    top = np.concatenate([blocks[name] for name in ("A", "B1", "B2")], -1)
+    size = top.shape[-1]
+    drift = np.pad(top, ((0, 0), (0, size - n), (0, 0)))
+    weights = zip(blocks["Q"], blocks["R11"], blocks["R22"], strict=True)
+    cost = np.stack([scipy.linalg.block_diag(*each) for each in weights])
+    whole = scipy.linalg.expm(dt * np.block([[-drift.mT, cost], [0 * drift, drift]]))
+    E = whole[:, size:, size:]
+    W = E.mT @ whole[:, :size, size:]
+    W, x, u1, u2 = (W + W.mT) / 2, slice(n), slice(n, n + m1), slice(n + m1, size)
+    flows = {"A": E[:, x, x], "B1": E[:, x, u1], "B2": E[:, x, u2]}
+    costs = {"Q": (x, x), "S1": (u1, x), "S2": (u2, x), "R11": (u1, u1), "R12": (u1, u2)}
+    return flows | {name: W[:, i, j] for name, (i, j) in (costs | {"R22": (u2, u2)}).items()}
+
+
 def _is_attainable(plant: Blocks, gamma: float) -> bool:
     """Whether the game at this level has a stabilizing solution P >= 0, by a Schur form."""
     A, B1, B2, Q = (plant[name] for name in ("A", "B1", "B2", "Q"))

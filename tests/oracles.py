@@ -1,6 +1,7 @@
 """Reference computations in plain NumPy, and games whose answers are known. No library code."""
 
 import decimal
+import fractions
 
 import numpy as np
 import scipy.linalg
@@ -26,6 +27,10 @@ def lyapunov(A, M, C=(), discrete=False):
 
 def abscissa(A, C=()):
     return np.linalg.eigvals(kronecker(A, C)).real.max()
+
+
+def radius(A):
+    return np.abs(np.linalg.eigvals(A)).max()
 
 
 def stacked(blocks):
@@ -60,6 +65,18 @@ def scipy_solution(blocks, discrete=False):
     A, B, _, _, Q, S, R = stacked(blocks)
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     return solve(A, B, (Q + Q.T) / 2, R, s=S.T)
+
+
+def discrete_error(blocks, P):
+    """The relative error of a noise-free P: the Newton step on its residual in exact fractions."""
+    K = riccati(blocks, P, discrete=True)[1]
+    A, B, _, _, Q, S, R = stacked(blocks)
+    A, B, Q, S, R, P, K = map(np.vectorize(fractions.Fraction), (A, B, Q, S, R, P, K))
+    F, eye = A + B @ K, np.eye(len(A), dtype=int)
+    G = F.T @ P @ F - P + Q + K.T @ S + S.T @ K + K.T @ R @ K
+    change = (F - eye).astype(float)
+    step = lyapunov(change, G.astype(float), [change])
+    return np.linalg.norm(step) / np.linalg.norm(P.astype(float))
 
 
 def _eliminate(M, B):

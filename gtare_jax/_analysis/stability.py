@@ -72,7 +72,7 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         sizes = mul(jnp.abs(last.basis.inverse), jnp.abs(L.A), jnp.abs(last.basis.T))
         doubt = _ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
         found = proves_stability(damped, X)
-        stable = proves_stability(turned.damped(-doubt - epsilon(X) * L.hidden_rate()), X)
+        stable = proves_stability(turned.damped(-doubt), X)
         X = symmetric(last.basis.old_form(X / largest_entry(X)))
         found &= every(jnp.isfinite(X))
         # Next to the axis even a mildly oblique witness hides the verdict.
@@ -102,7 +102,7 @@ def _examine(L: Lyapunov) -> Stability:
         L, X, state = problem
         # A solve loses about this many roundings, and so does the test of L(X).
         size = L.size()
-        loss = (size + _ROUNDINGS * L.hidden_rate()) * norm(X)
+        loss = size * norm(X)
         stable = proves_stability(L, X) & (loss * epsilon(X) < 1)
         easy = stable & (loss < epsilon(X) ** -0.5)
         possible = jnp.isfinite(size) & (total(diagonal(L.A)) < 0)

@@ -82,7 +82,8 @@ def least_singular(M: Matrix) -> tuple[Matrix, Number, Matrix]:
 
     def routine(M: Array) -> tuple[Array, Array, Array]:
         # The library can hang on an infinite entry.
-        U, values, V = jnp.linalg.svd(jnp.where(jnp.isfinite(M).all(), M, 1), full_matrices=False)
-        return U[:, -1:], values[-1:, None], jnp.conj(V[-1:]).T
+        finite = jnp.isfinite(M).all()
+        U, values, V = jnp.linalg.svd(jnp.where(finite, M, 1), full_matrices=False)
+        return U[:, -1:], jnp.where(finite, values[-1:, None], jnp.inf), jnp.conj(V[-1:]).T
 
     return _decompose(routine, M)

@@ -312,6 +312,14 @@ def solve_in_units(L: Lyapunov, M: Matrix, state: Matrix, tolerance: float) -> S
     return Solved(X * unit / state / t(state), error, converged)
 
 
+# Each side of A'XA is rounded, and so is the sum of the squares that should have made 1.
+_CIRCLE_ROUNDINGS = 4
+
+
 def proves_stability(L: Lyapunov, X: Matrix) -> Flag:
-    """Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable."""
-    return elimination.is_positive_definite(X) & elimination.is_positive_definite(-L(X))
+    """Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable.
+
+    A discrete pole within rounding of the unit circle, as that of a sampled oscillator, is not.
+    """
+    decay = -L(X) if L.h is None else -L(X) - _CIRCLE_ROUNDINGS * epsilon(X) * L.hidden_rate() * X
+    return elimination.is_positive_definite(X) & elimination.is_positive_definite(decay)

@@ -69,7 +69,8 @@ def _nearest_unstable(s: Number, h: Number | None) -> Number:
     if h is None:
         return lax.complex(jnp.maximum(s.real, 0), s.imag)
     z, margin = 1 + _as_complex(h) * s, jnp.minimum(2 * s.real + h * jnp.abs(s) ** 2, 0)
-    return s - z * _as_complex(margin / (jnp.abs(z) * (1 + jnp.abs(z))))
+    outwards = jnp.where(z == 0, 1, z / _as_complex(jnp.abs(z)))
+    return s - outwards * _as_complex(margin / (1 + jnp.abs(z)))
 
 
 class _Search(NamedTuple):

@@ -35,11 +35,22 @@ def test_plain_output(gtare):
     read, rest = out.split("\n", 1)
     assert read == (
         "Read a game with 1 state, no inputs of player 1, 1 input of player 2, no noise channels."
+        " Time is continuous."
     )
     assert rest.split()[:5] == ["P", "(1", "x", "1)", "2"]
     assert all(words in out for words in ("K2", "R22(P) > 0", "mean-square stable"))
     assert "K1" not in out
     np.testing.assert_allclose(gt.load_solution("solution.mat").K2, [[-2]])
+
+
+def test_discrete_time_from_the_file_or_the_option(gtare):
+    for blocks, options in ((SCALAR | {"dt": 0.1}, ()), (SCALAR, ("--discrete",))):
+        assert "Time is discrete." in gtare(blocks, *options)[1]
+        result = strict_json(gtare(blocks, "--json", *options)[1])
+        assert (result["discrete"], result["P"]) == (True, [[pytest.approx(4)]])
+    status, _, err = gtare(SCALAR | {"Ts": 0}, "--discrete")
+    assert status == 2
+    assert "Ts that it is continuous" in err
 
 
 def test_large_results_are_summarized(gtare):

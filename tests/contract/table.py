@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import gtare_jax as gt
 from benchmarks.workload import draw
@@ -34,14 +35,15 @@ class Entry(NamedTuple):
     cause: str | None = None
     # The share of the working digits that its values have.
     digits: float = 0.7
+    discrete: bool = False
 
 
 def _game(x):
-    return gt.Game(**{name: x[name] for name in GAME.split()})
+    return gt.Game(**{name: x[name] for name in GAME.split()}, discrete=x["discrete"])
 
 
 def _plant(x):
-    return hinf.Plant(**{name: x[name] for name in PLANT.split()})
+    return hinf.Plant(**{name: x[name] for name in PLANT.split()}, discrete=x["discrete"])
 
 
 def _solution(solution):
@@ -50,8 +52,17 @@ def _solution(solution):
 
 def _are(x, throw):
     S2, R22 = x["S2"], x["r"]
-    P = gt.solve_continuous_are(x["A"], x["B2"], x["Q+"], R22, x["e"], S2.mT, throw=throw)
-    return {"P": P}
+    solve = gt.solve_discrete_are if x["discrete"] else gt.solve_continuous_are
+    return {"P": solve(x["A"], x["B2"], x["Q+"], R22, x["e"], S2.mT, throw=throw)}
+
+
+def _sampled(x):
+    game = gt.discretize(gt.Game(**{name: x[name] for name in CALM.split()}), x["dt"])
+    return {"e": game.A, "P": game.Q}
+
+
+def _horizon(x, throw):
+    return _solution(gt.finite_horizon(_game(x), x["P"], steps=3, throw=throw))
 
 
 def _simulate(x, throw):
@@ -85,6 +96,7 @@ def _weight(kind, sign=1):
     return Entry(call, "Q+", ("Q+", np.nan))
 
 
+CALM = "A B1 B2 Q R11 R12 R22 S1 S2"
 GAME = "A B1 B2 C D1 D2 Q R11 R12 R22 S1 S2"
 PLANT = "A Bw Bu Cz Dzw Dzu"
 LOOP = f"{GAME} K1 K2"
@@ -106,7 +118,9 @@ TABLE = {
         lambda x: {"success": gt.is_mean_square_stable(_game(x), x["K1"], x["K2"])}, LOOP, NO_GAIN
     ),
     "solve_lyapunov": Entry(
-        lambda x: {"P": gt.solve_lyapunov(x["A-"], x["M"], x["C"])}, "A- M C", ("A-", -1)
+        lambda x: {"P": gt.solve_lyapunov(x["A-"], x["M"], x["C"], discrete=x["discrete"])},
+        "A- M C",
+        ("A-", -3),
     ),
     "simulate": Entry(_simulate, f"{LOOP} x0 ts", NO_GAIN, "not finite", digits=0.6),
     "second_moment": Entry(_moments, f"{LOOP} x0 ts", NO_GAIN, "not finite"),
@@ -128,12 +142,30 @@ TABLE = {
     "learn.PositiveDefinite": _weight(learn.PositiveDefinite),
     "learn.NegativeDefinite": _weight(learn.NegativeDefinite, -1),
     "learn.Diagonal": _weight(learn.Diagonal),
+    "discretize": Entry(_sampled, f"{CALM} dt", ("dt", np.nan)),
+    "finite_horizon": Entry(_horizon, f"{GAME} P", ("B1", 3000), "R11", discrete=True),
 }
+# Step numbers have no units and no derivatives, so `function_of` supplies them.
+IN_BOTH_DOMAINS = {
+    f"{name} discrete": entry._replace(discrete=True, inputs=entry.inputs.removesuffix(" ts"))
+    for name, entry in TABLE.items()
+    if not name.startswith(("learn", "discretize", "finite_horizon"))
+}
+TABLE["solve_discrete_are"] = IN_BOTH_DOMAINS.pop("solve_continuous_are discrete")
+TABLE |= IN_BOTH_DOMAINS
+# Their code is that of an entry that CI does run.
+_RARELY = {*IN_BOTH_DOMAINS, "solve_discrete_are"} - {"solve discrete", "simulate discrete"}
+
+
+def entries(names=TABLE):
+    """As pytest parameters."""
+    return [pytest.param(k, marks=pytest.mark.exhaustive) if k in _RARELY else k for k in names]
+
 
 # The other public names, and why the contract is not theirs.
 EXEMPT = {
-    "hold or describe data": "Game Solution SolveError Status NestedHistory Paths hinf.Plant "
-    "hinf.Optimum learn.Tuning hinf.Plant.from_statespace examples.paper "
+    "hold or describe data": "Game Solution SolveError Status Horizon NestedHistory Paths "
+    "hinf.Plant hinf.Optimum learn.Tuning hinf.Plant.from_statespace examples.paper "
     "examples.paper_printed_solution",
     "are options": "Auto Nested Newton has_native_engine",
     "run on the host": "load load_solution save nested_history learn.tune plot.m_eigenvalues "
@@ -142,18 +174,22 @@ EXEMPT = {
 
 
 @functools.cache
-def _arrays():
+def _arrays(discrete):
     rng, x = np.random.default_rng(1), draw(N, 1, COUNT)
+    if discrete:
+        x |= {"A": np.eye(N) + 0.3 * x["A"]} | {k: 0.4 * x[k] for k in ("B1", "B2", "C")}
     calm = ({k: x[k][i] for k in ("A", "B1", "B2", "Q", "R11", "R22")} for i in range(COUNT))
-    P = np.stack([oracles.scipy_solution(game) for game in calm])
-    x |= {"P": P, "K1": 0.1 * x["B1"].mT @ P, "K2": -x["B2"].mT @ P, "R22": x["R22"][0]}
+    P = np.stack([oracles.scipy_solution(game, discrete) for game in calm])
+    K2 = -x["B2"].mT @ P / (2 if discrete else 1)
+    x |= {"P": P, "K1": 0.1 * x["B1"].mT @ P, "K2": K2, "R22": x["R22"][0]}
     x |= {name: 0.05 * rng.standard_normal((COUNT, 2, k)) for name, k in CROSS_WEIGHTS.items()}
     root = rng.standard_normal((COUNT, N, N))
     x |= {
         "Q+": root @ root.mT + 20 * np.eye(N),
         "r": np.diag([2.0, 3]),
         "e": np.eye(N) + 0.1 * rng.standard_normal((N, N)),
-        "A-": 0.3 * root - 3 * np.eye(N),
+        "A-": 0.05 * root + np.eye(N) / 2 if discrete else 0.3 * root - 3 * np.eye(N),
+        "dt": np.linspace(0.1, 1, COUNT),
         "M": rng.standard_normal((N, N)),
         "x0": rng.standard_normal(N),
         "ts": np.array([0, 0.1, 0.3]),
@@ -168,11 +204,12 @@ def _arrays():
         {"A": A, "B2": B, "Q": np.eye(N), "R22": np.eye(M2)}
         for A, B in zip(x["A"], x["Bu"], strict=True)
     ]
-    return x | {"Ku": -x["Bu"].mT @ np.stack([oracles.scipy_solution(game) for game in lqr])}
+    gains = [oracles.riccati(g, oracles.scipy_solution(g, discrete), discrete)[1] for g in lqr]
+    return x | {"Ku": np.stack(gains)}
 
 
 def inputs_of(entry, dtype, failing=False):
-    x = {name: _arrays()[name].astype(dtype) for name in entry.inputs.split()}
+    x = {name: _arrays(entry.discrete)[name].astype(dtype) for name in entry.inputs.split()}
     if failing:
         name, factor = entry.spoil
         x[name][FAILED] *= factor
@@ -180,7 +217,8 @@ def inputs_of(entry, dtype, failing=False):
 
 
 def function_of(entry, throw=False):
-    return functools.partial(entry.call, throw=throw) if entry.cause else entry.call
+    call = functools.partial(entry.call, throw=throw) if entry.cause else entry.call
+    return lambda x: call({"discrete": entry.discrete, "ts": [0, 1, 3]} | x)
 
 
 def batch_axes(x):
@@ -191,12 +229,13 @@ def floats(arrays):
     return {name: X for name, X in arrays.items() if X.dtype != bool}
 
 
-def unit_factors(decades):
+def unit_factors(decades, discrete):
     """For each name, the factors by which random units multiply its entries."""
     rng = np.random.default_rng(2)
     x, u1, u2, cost, time = (10 ** rng.uniform(-decades, decades, (k, 1)) for k in (N, 1, M2, 1, 1))
     # The norm adds up the disturbances, so they share a unit.
     u1 = np.repeat(u1, M1, 0)
+    time = time ** (not discrete)
     z, root = np.sqrt(cost * time), np.sqrt(time)
     factors = {
         "A A-": time / x * x.T,
@@ -222,7 +261,7 @@ def unit_factors(decades):
         "x x0": 1 / x[:, 0],
         "u2": 1 / u2[:, 0],
         "xx": 1 / x / x.T,
-        "ts": 1 / time.item(),
+        "ts dt": 1 / time.item(),
         "cost": cost.item(),
     }
     return {name: factor for names, factor in factors.items() for name in names.split()}

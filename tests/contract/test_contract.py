@@ -15,6 +15,7 @@ from .table import (
     FAILED,
     TABLE,
     batch_axes,
+    entries,
     floats,
     function_of,
     inputs_of,
@@ -23,13 +24,13 @@ from .table import (
 
 RAISING = [name for name, entry in TABLE.items() if entry.cause]
 # All that `vmap` does not map: a key is split along leading axes only.
-SAME_UNDER_VMAP = set(TABLE) - {"simulate"}
+SAME_UNDER_VMAP = [name for name in TABLE if not name.startswith("simulate")]
 
 
 def test_the_table_is_complete():
     exempt = {name for names in EXEMPT.values() for name in names.split()}
     functions = {name[3:] for name, item in public_objects() if not isinstance(item, property)}
-    assert functions == exempt | set(TABLE)
+    assert functions == exempt | {name.split()[0] for name in TABLE}
 
 
 @functools.cache
@@ -67,9 +68,9 @@ def check_leading_axes(name, x, y, tolerance):
         assert_close(y, eager, tolerance)
 
 
-def check_units(run, x, y, weights, tolerance):
+def check_units(name, run, x, y, weights, tolerance):
     dtype = x[next(iter(x))].dtype
-    factors = unit_factors(decades=np.finfo(dtype).precision / 3)
+    factors = unit_factors(np.finfo(dtype).precision / 3, TABLE[name].discrete)
     changed, _ = run({key: (X * factors[key]).astype(dtype) for key, X in x.items()}, weights)
     back = {k: (np.asarray(Y) / factors.get(k, 1)).astype(Y.dtype) for k, Y in changed.items()}
     assert_close(back, y, tolerance)
@@ -107,7 +108,7 @@ def check_finite_differences(name, run, x, weights, gradient):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", entries())
 def test_batches_derivatives_failures_and_units(name):
     run, gradients = with_gradient(name), {}
     for dtype in (np.float64, np.float32):
@@ -116,12 +117,12 @@ def test_batches_derivatives_failures_and_units(name):
         y, gradients[dtype] = run(x, weights)
         if dtype == np.float32:
             check_leading_axes(name, x, y, min(tolerance, 1e-2))
-        check_units(run, x, y, weights, min(tolerance, 1e-2))
+        check_units(name, run, x, y, weights, min(tolerance, 1e-2))
         check_a_failed_member(name, run, x, y, weights)
         if dtype == np.float64:
             check_finite_differences(name, run, x, weights, gradients[dtype])
     # Differences have too few digits in float32. A key draws other numbers there.
-    if name != "simulate":
+    if name in SAME_UNDER_VMAP:
         assert_close(gradients[np.float32], jax.tree.map(np.float32, gradients[np.float64]), 1e-2)
 
 
@@ -135,7 +136,7 @@ def in_a_scan(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sampled(RAISING, 5))
+@pytest.mark.parametrize("name", sampled(RAISING, len(RAISING)))
 def test_a_failure_raises_from_a_gradient_in_a_scan(name):
     gradient = jax.jit(in_a_scan(jax.grad(linear_loss(name))))
     for _ in range(2):
@@ -147,7 +148,7 @@ def test_a_failure_raises_from_a_gradient_in_a_scan(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RAISING)
+@pytest.mark.parametrize("name", entries(RAISING))
 def test_the_check_is_kept_under_vmap_and_absent_without_throw(name):
     x = inputs_of(TABLE[name], np.float64)
     mapped = jax.vmap(jax.grad(linear_loss(name)), (batch_axes(x),))
@@ -156,7 +157,7 @@ def test_the_check_is_kept_under_vmap_and_absent_without_throw(name):
 
 
 # JAX cannot lower a float64 random number there.
-@pytest.mark.parametrize("name", [name for name in TABLE if name != "simulate"])
+@pytest.mark.parametrize("name", entries(SAME_UNDER_VMAP))
 def test_float64_inside_a_float32_program(name):
     def wide(x):
         with jax.enable_x64(True):

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from ..support import run_python
-from .table import SHARED, TABLE, batch_axes, floats, function_of, inputs_of
+from .table import SHARED, TABLE, batch_axes, entries, floats, function_of, inputs_of
 
 SEVERAL = jax.device_count() > 1
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
@@ -59,9 +59,9 @@ def with_gradient(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", entries())
 def test_every_way_traces(name):
-    ways = WAYS_ON_ONE if not SEVERAL else WAYS_OF_SEARCHES if name in SEARCHES else WAYS
+    ways = WAYS_ON_ONE if not SEVERAL else WAYS_OF_SEARCHES if name.startswith(SEARCHES) else WAYS
     for number, (axis_type, how) in enumerate(ways):
         x = inputs_of(TABLE[name], np.float32 if number % 2 else np.float64)
         function, x, mesh = spread(function_of(TABLE[name], throw=True), x, axis_type, how)
@@ -75,7 +75,7 @@ def test_every_way_traces(name):
 
 
 @pytest.mark.skipif(not SEVERAL, reason="test_on_four_devices runs it")
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", entries())
 def test_members_stay_on_their_devices(name):
     x = inputs_of(TABLE[name], np.float32, failing=True)
     function, sharded, _ = spread(function_of(TABLE[name]), x, AUTO, "axes")
@@ -87,9 +87,14 @@ def test_members_stay_on_their_devices(name):
 
 
 @pytest.mark.slow
-def test_on_four_devices(tmp_path):
+@pytest.mark.parametrize(
+    "marks", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)]
+)
+def test_on_four_devices(marks, tmp_path):
     for name, entry in TABLE.items():
-        np.savez(tmp_path / f"{name}.npz", **function_of(entry)(inputs_of(entry, np.float32, True)))
-    arguments = "-m", "pytest", "-q", "-m", "", "-k", "not test_on_four_devices", __file__
+        if (name in entries()) != (marks == "exhaustive"):
+            results = function_of(entry)(inputs_of(entry, np.float32, failing=True))
+            np.savez(tmp_path / f"{name}.npz", **results)
+    arguments = "-m", "pytest", "-q", "-m", marks, "-k", "not test_on_four_devices", __file__
     result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4", ON_ONE_DEVICE=str(tmp_path))
     assert result.returncode == 0, result.stdout

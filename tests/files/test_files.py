@@ -80,8 +80,8 @@ def test_files_of_format_version_1_still_open(suffix):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_a_newer_version_is_refused(load, suffix):
-    with pytest.raises(ValueError, match=r"version 2.*newer"):
-        load({"format_version": 2, "A": 1, "Q": 1}, suffix)
+    with pytest.raises(ValueError, match=r"version 3.*newer"):
+        load({"format_version": 3, "A": 1, "Q": 1}, suffix)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -220,3 +220,20 @@ def test_a_failed_write_leaves_the_old_file(suffix, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         gt.save(path, GAME)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_only_a_discrete_game_needs_version_2(suffix, tmp_path):
+    read = {".json": lambda path: json.loads(path.read_text()), ".npz": np.load}
+    for discrete, version in ((False, 1), (True, 2)):
+        game, path = (
+            gt.Game(A=0.5, B2=[1, 2], Q=3, R22=np.eye(2), discrete=discrete),
+            tmp_path / f"game{suffix}",
+        )
+        gt.save(path, game)
+        assert read.get(suffix, scipy.io.loadmat)(path)["format_version"] == version
+        assert gt.load(path).discrete is discrete
+        assert_same(gt.load(path), game)
+    assert_same(gt.load(FIXTURES / f"game_v2{suffix}"), game)
+    with pytest.raises(ValueError, match="the caller that it is continuous"):
+        gt.load(path, discrete=False)

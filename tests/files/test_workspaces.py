@@ -51,8 +51,7 @@ def test_unrelated_variables_are_not_read(nested, tmp_path, monkeypatch):
 def test_two_structs_are_ambiguous(load):
     with pytest.raises(ValueError, match="first and second each hold a game"):
         load({"first": LQR, "second": LQR}, ".mat")
-    with pytest.raises(ValueError, match="Ts puts this game in discrete time"):
-        load({"game": LQR, "Ts": 0.1}, ".mat")
+    assert load({"game": LQR, "Ts": 0.1}, ".mat").discrete
     with pytest.warns(UserWarning, match="struct game is read, and not R"):
         assert_same(load({"game": LQR, "R": 5}, ".mat"), GAME)
 
@@ -67,10 +66,10 @@ def test_N_is_the_cross_weight_of_lqr(load, N, suffix):
 @pytest.mark.parametrize(
     ("extra", "words"),
     [
-        ({"Ts": 0.1}, "Ts puts this game in discrete time"),
-        ({"ts": -1}, "discrete time"),
-        ({"dt": "0.1"}, "discrete time"),
-        ({"discrete": True}, "discrete time"),
+        ({"dt": "0.1"}, "dt sets the time domain"),
+        ({"Ts": -0.1}, "Ts sets the time domain"),
+        ({"Ts": 0.1, "discrete": False}, "Ts says that time is discrete, and discrete that"),
+        ({"E": [[2, 0], [0, 1]], "dt": 1}, "descriptor.*solve_discrete_are"),
         ({"E": [[2, 0], [0, 1]]}, "descriptor.*solve_continuous_are"),
         ({"N": [[1], [0]], "S2": [[0, 1]]}, "cross weight of lqr"),
         ({"N": [[1, 0], [0, 1]]}, "cross weight of lqr"),
@@ -130,3 +129,11 @@ def test_the_draft_of_a_private_file_is_private(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda file: modes.append(os.fstat(file).st_mode & 0o777))
     gt.save(path, GAME)
     assert modes == [0o600]
+
+
+@every_format
+@pytest.mark.parametrize("extra", [{"Ts": 0.1}, {"ts": -1}, {"dt": 2}, {"discrete": True}], ids=str)
+def test_names_that_make_time_discrete(load, extra, suffix):
+    game = load(LQR | extra, suffix)
+    assert game.discrete
+    np.testing.assert_array_equal(game.A, LQR["A"])

@@ -32,8 +32,8 @@ def test_from_statespace():
     )
     plant = hinf.Plant.from_statespace(system, controls=1)
     assert all(np.array_equal(getattr(plant, name), X) for name, X in b.items())
-    with pytest.raises(ValueError, match="discrete time"):
-        hinf.Plant.from_statespace(control.c2d(system, 0.1), 1)
+    assert not plant.discrete
+    assert hinf.Plant.from_statespace(control.c2d(system, 0.1), 1).game(1).discrete
     with pytest.raises(ValueError, match="controls must leave"):
         hinf.Plant.from_statespace(system, 3)
     with pytest.raises(TypeError, match="state-space"):

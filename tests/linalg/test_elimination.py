@@ -7,7 +7,7 @@ from gtare_jax._linalg.elimination import inverse, is_positive_definite
 from gtare_jax._runtime.chunks import from_stacks, to_stacks
 
 # n, count, and whether the matrices lie in the lanes.
-ROUTES = [(1, 8, True), (2, 8, True), (5, 8, True), (2, 3, False), (33, 1, False), (67, 3, False)]
+ROUTES = [(1, 8, True), (4, 8, True), (5, 8, True), (2, 3, False), (33, 1, False), (67, 3, False)]
 
 
 @pytest.mark.parametrize(("n", "count", "in_lanes"), ROUTES)
@@ -15,6 +15,9 @@ def test_inverse_agrees_with_numpy(n, count, in_lanes):
     M = np.random.default_rng(n).standard_normal((count, n, n)) / n**0.5 - 4 * np.eye(n)
     ours = from_stacks(inverse(to_stacks(M, in_lanes), pivot=False), in_lanes)
     np.testing.assert_allclose(ours, np.linalg.inv(M), rtol=0, atol=1e-14)
+    # Reversed, its pivots are in the wrong places.
+    ours = from_stacks(inverse(to_stacks(M[:, ::-1], in_lanes), pivot=True), in_lanes)
+    np.testing.assert_allclose(ours, np.linalg.inv(M)[..., ::-1], rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(("n", "count", "in_lanes"), ROUTES)

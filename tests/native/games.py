@@ -39,6 +39,7 @@ SAMPLES = {
     "float32": (17, 5, 1, 2, 2, np.float32),
     "by the BLAS": (7, 25, 2, 3, 1),
     "in panels": (7, 70, 3, 3, 0),
+    "discrete": (9, 4, 1, 2, 1),
 }
 FAULTS = {1: gt.Status.NONFINITE_INPUT, 2: gt.Status.NONFINITE_INPUT, 4: gt.Status.NEEDS_FALLBACK}
 
@@ -50,7 +51,9 @@ def sample(name):
     blocks["Q"][4] *= -1e4 if blocks["R22"].size else 1e6
     P0 = blocks["Q"] / 4
     P0[0], P0[3] = 0, np.nan
-    return gt.Game(**blocks), P0 if name == "no minimizer" else None
+    if name == "discrete":
+        blocks["A"] = np.eye(4) + blocks["A"] / 2
+    return gt.Game(**blocks, discrete=name == "discrete"), P0 if name == "no minimizer" else None
 
 
 def outcome(name, method):
@@ -63,7 +66,8 @@ def outcome(name, method):
         return sum(jax.numpy.nansum(X) for X in parts), solution
 
     gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(game)
-    return vars(solution) | {f"d{block}": X for block, X in vars(gradient).items()}
+    fields = vars(solution) | {f"d{block}": X for block, X in vars(gradient).items()}
+    return {name: X for name, X in fields.items() if isinstance(X, jax.Array)}
 
 
 if __name__ == "__main__":

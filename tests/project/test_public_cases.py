@@ -26,7 +26,16 @@ def test_riccati(name):
 @pytest.mark.parametrize("name", case_names("discrete"))
 def test_discrete(name):
     blocks, case = read_case("discrete", name)
-    check(gt.Game(**blocks, discrete=True), case, gt.Auto())
+    game = gt.Game(**blocks, discrete=True)
+    if "P" not in case and case["expect"] == "either" and "C" not in blocks:
+        # No solution is on record, so a success must show that it is one.
+        solution = gt.solve(game, throw=False)
+        if solution.success:
+            G, K, _ = oracles.riccati(blocks, np.asarray(solution.P), discrete=True)
+            assert np.linalg.norm(G) < 1e-14 * np.linalg.norm(solution.P)
+            assert oracles.radius(blocks["A"] + blocks["B2"] @ K) < 1 - 1e-12
+    else:
+        check(game, case, gt.Auto())
 
 
 # Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.

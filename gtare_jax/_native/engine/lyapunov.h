@@ -22,6 +22,7 @@ constexpr int kQuickLimit = 20;
 constexpr int kRounds = 6;
 constexpr int kPatientLimit = 200;
 constexpr double kAttainableRoundings = 100;
+constexpr double kCircleRoundings = 4;
 
 // Channels side by side.
 template <class V, class Columns, class N>
@@ -253,7 +254,8 @@ Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, Matrix<V, N> M, const Colum
 // Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable.
 template <class V, class N>
 Flag<V> proves_stability(const Lyapunov<V, N>& L, const Matrix<V, N>& X) {
-  return is_positive_definite(X) & is_positive_definite(-1 * L(X));
+  const V margin = L.step.discrete ? kCircleRoundings * V::kEpsilon / L.step.h : 0;
+  return is_positive_definite(X) & is_positive_definite(-margin * X - L(X));
 }
 
 }  // namespace gtare
