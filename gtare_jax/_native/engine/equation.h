@@ -183,11 +183,22 @@ Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N
 template <class V, class N>
 Point<V, N> linearize_at_zero(const Equation<V, N>& eq) {
   const N n = eq.A.rows;
-  if (eq.S.present()) return linearize<V, N>(eq, zeros<V>(n, n), nullptr);
   const auto zero = zeros<V>(n, n);
-  const V size = norm(eq.Q);
-  return {zero, zeros<V>(eq.R.rows, n), eq.R, inverse(eq.R), {eq.A, eq.C, eq.step}, eq.Q, zero,
-          size, ratio(size, size),      0};
+  auto R_inverse = inverse(eq.R);
+  if (!eq.S.present()) {
+    const V size = norm(eq.Q);
+    return {
+        zero, zeros<V>(eq.R.rows, n), eq.R, std::move(R_inverse), {eq.A, eq.C, eq.step}, eq.Q, zero,
+        size, ratio(size, size),      0};
+  }
+  auto K = -1 * mul(R_inverse, eq.S);
+  auto L = closed_loop(eq, K);
+  const auto RK = mul(eq.R, K);
+  const Terms<V, N> parts{zero, mul(t(K), RK + 2 * eq.S), zero};
+  auto G = parts.whole(eq.Q);
+  const V size = parts.size(eq.Q), residual = ratio(norm(G), size);
+  return {zero, std::move(K), eq.R,     std::move(R_inverse), std::move(L), std::move(G),
+          zero, size,         residual, norm(eq.S + RK)};
 }
 
 }  // namespace gtare
