@@ -152,7 +152,7 @@ def finite_horizon(
     if steps is not None and not (isinstance(steps, numbers.Integral) and steps >= 0):
         raise ValueError(f"steps must be a whole number, 0 or more; got {steps!r}.")
     require({"P_end": P_end}, "P_end")
-    like_A = dict.fromkeys(("A", "P_end"), Block("n", "n"))
+    like_A = {"A": BLOCKS["A"], "P_end": BLOCKS["A"]}
     one = np.zeros(game.A.shape[-2:], game.A.dtype)
     P_end = conform({"A": one, "P_end": P_end}, like_A)[0]["P_end"]
     horizon, parts = _finite_horizon(game, P_end, steps=steps and int(steps))

@@ -48,7 +48,7 @@ def _rough_poles(M: Matrix) -> Matrix:
     coefficients = _as_complex(lax.scan(coefficient, first, jnp.arange(1, k + 1, dtype=M.dtype))[1])
 
     def sweep(_: Array, z: Matrix) -> Matrix:
-        value = functools.reduce(lambda value, c: value * z + c, coefficients, 1)
+        value = functools.reduce(lambda value, c: value * z + c, coefficients, jnp.ones_like(z))
         return z - ratio(value, jnp.prod(z - t(z) + _as_complex(eye), -2, keepdims=True))
 
     # A spiral has no symmetry that the roots could get stuck in.

@@ -62,7 +62,7 @@ def _mul_across_lanes(A: Twofold, B: Twofold) -> Twofold:
     b, b_low = (X[..., None, :, :, :] for X in B)
     a_head, b_head = _leading_half(a), _leading_half(b)
     low = a_head * ((b - b_head) + b_low) + ((a - a_head) + a_low) * (b + b_low)
-    zero = np.zeros((), a.dtype)
+    zero = jnp.zeros((), a.dtype)
     return lax.reduce(Twofold(a_head * b_head, low), Twofold(zero, zero), _sum, (low.ndim - 3,))
 
 

@@ -16,11 +16,11 @@ def exportable(cls: Class) -> Class:
     """
     fields = dataclasses.fields(cls)
 
-    def rebuild(static: dict[str, Any], children: Sequence[Any]) -> Any:
+    def rebuild(aux_data: Any, children: Sequence[Any]) -> Any:
         module, remaining = object.__new__(cls), iter(children)
         for field in fields:
             fixed = field.metadata.get("static")
-            value = static.get(field.name, field.default) if fixed else next(remaining)
+            value = aux_data.get(field.name, field.default) if fixed else next(remaining)
             object.__setattr__(module, field.name, value)
         return module
 

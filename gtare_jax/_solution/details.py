@@ -25,7 +25,7 @@ def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> com
     # Feedback moves every other pole, and so parts one of these from its twins.
     gain = np.random.default_rng(0).standard_normal(B.T.shape) / len(A)
     poles, left = eig(A / size + B @ gain, left=True, right=False)[:2]
-    decay = -poles.real - discrete * size * abs(poles) ** 2 / 2
+    decay = -np.real(poles) - discrete * size * abs(poles) ** 2 / 2
     reach = np.linalg.norm(left.conj().T @ B, axis=1) + np.maximum(decay, 0)
     if reach.min() > eps ** (1 / 3):
         return None
