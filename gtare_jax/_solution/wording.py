@@ -67,8 +67,8 @@ _COMMON = {
         "add the identity to it, times about 1e-6 of the largest weight."
     ),
     "LEVEL_NOT_ATTAINED": (
-        "The game has a stabilizing solution, but K2 does not stabilize the plant on its own, "
-        "so it does not attain this gamma: raise gamma, or call hinf.optimal_gamma."
+        "The game has a stabilizing root, but it gives no K2 that stabilizes the plant on its own, "
+        "so this gamma is not attained: raise gamma, or call hinf.optimal_gamma."
     ),
 }
 
@@ -96,6 +96,8 @@ def _for_a_game(terms: Terms) -> dict[str, str]:
             f"the cost has no lower bound, so check that {cost} is positive semidefinite", *second
         ),
     ]
+    likely = ", or ".join(filter(None, causes))
+    turned_negative = f" If R22 is positive definite already, P has turned negative: {likely}."
     return {
         "R11_NOT_NEGATIVE": terms.weight(1)
         + " is not negative definite. Player 1 maximizes, so its weight carries a minus sign: pass "
@@ -110,12 +112,14 @@ def _for_a_game(terms: Terms) -> dict[str, str]:
         "R22_NOT_POSITIVE": terms.weight(2)
         + " is not positive definite. Each input that minimizes needs a positive weight: check the "
         "sign of R22, and if it is singular add the identity, times about 1e-6 of the largest "
-        "weight." + only(" If B2 is a disturbance, pass it as B1 with R11.", *first),
+        "weight."
+        + only(" If B2 is a disturbance, pass it as B1 with R11.", *first)
+        + only(turned_negative, *(second if terms.discrete else ["D2"])),
         "NOT_STABILIZED": _not_stabilized(
             terms, terms.any(*first, *second), "A", terms.any("C", "D1", "D2")
         ),
         "NO_SOLUTION_FOUND": "No stabilizing solution was found: the search ended on a root that "
-        f"is not real. It seems that {', or '.join(filter(None, causes)) or 'precision ran out'}.",
+        f"is not real. It seems that {likely or 'precision ran out'}.",
         "CRITICAL": _CRITICAL.format(Q="Q", edge=terms.edge)
         + only(" Or move R11 away from its limit (raise gamma).", *first),
         "DIVERGED": "The iteration diverged. The game may have no stabilizing solution, or lie "
@@ -171,7 +175,9 @@ def _for_a_plant(terms: Terms) -> dict[str, str]:
     return {
         "R11_NOT_NEGATIVE": f"{too_small}. So {raise_gamma}" if at_a_level else not_stabilized,
         "R22_NOT_POSITIVE": f"{free}, so some control is free and the problem is singular. "
-        f"Regularize it: {regularize('Dzu', 'Cz', 'Dzw')}",
+        f"Regularize it: {regularize('Dzu', 'Cz', 'Dzw')}"
+        + f" Or gamma is far too small: {raise_gamma}"
+        * (at_a_level and bool(terms.discrete)),
         "NOT_STABILIZED": not_stabilized,
         "NO_SOLUTION_FOUND": f"No controller was found that attains this gamma: {raise_gamma}",
         "CRITICAL": f"The problem is critical: {edge} on {terms.edge}"

@@ -36,7 +36,9 @@ def _of_loops(plant: Plant, K: Array | None) -> tuple[Array, Array]:
     eq, _ = to_equation(loop.game(1.0))
     stable, basis, _ = stability(eq.open_loop)
     # NaN tells the search not to try.
-    loop = only_where(stable[..., 0, 0], _axes.turn(loop, only_where(stable, basis)), jnp.nan)
+    loop = only_where(
+        finite & stable[..., 0, 0], _axes.turn(loop, only_where(stable, basis)), jnp.nan
+    )
     optimum = find_optimum(loop, float(jnp.finfo(loop.A.dtype).eps) ** 0.5)
     unstable = finite & ~stable[..., 0, 0]
     status = jnp.where(optimum.success | unstable, 0, Status.PRECISION_EXHAUSTED.value)

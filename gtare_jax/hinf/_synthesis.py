@@ -12,7 +12,10 @@ from jaxtyping import Array
 from .._analysis.gains import is_mean_square_stable
 from .._game.game import BLOCKS, Game
 from .._game.game import blocks_of as game_blocks
+from .._linalg.elimination import cholesky
+from .._linalg.floats import epsilon
 from .._runtime.compiling import jit_keeping
+from .._runtime.masking import all_finite
 from .._solution.details import detailed
 from .._solution.solution import Solution, in_terms_of
 from .._solution.status import Status
@@ -21,10 +24,20 @@ from .._solver import Auto, is_unstabilizable, solve_quietly, with_status
 from ._plant import Plant, blocks_of, for_each_plant
 from ._units import scaled, units_of
 
+# Those by which a singular weight may seem to be definite.
+_ROUNDINGS = 100
+
 
 @jit_keeping(16)
 def _require_stability(game: Game, solution: Solution) -> Solution:
     useless = solution.success & ~is_mean_square_stable(game, None, solution.K2)
+    if game.R22 is not None and (game.discrete or game.D2 is not None):
+        # With a weight on every control, only a P that has turned negative can undo its sign.
+        eye = lax.broadcast_to_rank(jnp.eye(game.R22.shape[-1], dtype=game.A.dtype), game.R22.ndim)
+        weight = lax.stop_gradient(game.R22) * (1 - _ROUNDINGS * epsilon(eye) * eye)
+        weighted = all_finite(cholesky(weight), weight.ndim - 2)
+        weighted = lax.broadcast_to_rank(weighted, useless.ndim)
+        useless |= weighted & (solution.status == Status.R22_NOT_POSITIVE)
     status = jnp.where(useless, Status.LEVEL_NOT_ATTAINED.value, solution.status)
     return with_status(solution, status)
 

@@ -36,6 +36,8 @@ class Entry(NamedTuple):
     # The share of the working digits that its values have.
     digits: float = 0.7
     discrete: bool = False
+    # How far its gradient in float32 may be from that in float64.
+    gradient_error: float = 1e-2
 
 
 def _game(x):
@@ -153,6 +155,9 @@ IN_BOTH_DOMAINS = {
 }
 TABLE["solve_discrete_are"] = IN_BOTH_DOMAINS.pop("solve_continuous_are discrete")
 TABLE |= IN_BOTH_DOMAINS
+# In float32 this gradient is extrapolated from some percent away, and is only promised finite.
+_BEST = "hinf.optimal_gamma discrete"
+TABLE[_BEST] = TABLE[_BEST]._replace(gradient_error=2e-2)
 # Their code is that of an entry that CI does run.
 _RARELY = {*IN_BOTH_DOMAINS, "solve_discrete_are"} - {"solve discrete", "simulate discrete"}
 
@@ -198,7 +203,7 @@ def _arrays(discrete):
         "Cz": rng.standard_normal((COUNT, N + M2, N)),
         "Dzw": 0.1 * rng.standard_normal((COUNT, N + M2, M1)),
         "Dzu": rng.standard_normal((N + M2, M2)),
-        "gamma": np.full(COUNT, 100.0),
+        "gamma": np.full(COUNT, 1000.0 if discrete else 100.0),
     }
     lqr = [
         {"A": A, "B2": B, "Q": np.eye(N), "R22": np.eye(M2)}

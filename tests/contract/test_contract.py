@@ -123,7 +123,8 @@ def test_batches_derivatives_failures_and_units(name):
             check_finite_differences(name, run, x, weights, gradients[dtype])
     # Differences have too few digits in float32. A key draws other numbers there.
     if name in SAME_UNDER_VMAP:
-        assert_close(gradients[np.float32], jax.tree.map(np.float32, gradients[np.float64]), 1e-2)
+        expected = jax.tree.map(np.float32, gradients[np.float64])
+        assert_close(gradients[np.float32], expected, TABLE[name].gradient_error)
 
 
 def linear_loss(name):

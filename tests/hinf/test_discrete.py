@@ -96,6 +96,11 @@ def test_a_level_and_the_norm_of_its_loop():
     np.testing.assert_array_equal(np.isinf(hinf.norm(plant, 0 * K)), unstable)
     with pytest.raises(gt.SolveError, match=r"gamma is too small.*Bw'PBw"):
         hinf.solve(plant, 0.01)
+    levels = np.array(peaks) * np.linspace(0.2, 1, 30)[:, None]
+    status = hinf.solve(plant, levels, throw=False).status[:, blocks["Dzu"].any((1, 2))]
+    assert gt.Status.LEVEL_NOT_ATTAINED in status
+    assert gt.Status.R22_NOT_POSITIVE not in status
+    assert np.isnan(hinf.norm(plant, np.nan * K)).all()
     blocks["Bu"] *= 0
     blocks["Dzu"][:] = 1
     status = hinf.solve(hinf.Plant(**blocks, discrete=True), 1e4, throw=False).status
