@@ -143,7 +143,7 @@ Matrix<V, N> sensitivity(const Equation<V, N>& eq, const Point<V, N>& point) {
                              abs(eq.C), abs(eq.D), eq.step,   eq.maximizers};
   const auto K = abs(point.K);
   const auto P = abs(point.P);
-  auto stored = terms(sizes, P, K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
+  const auto stored = terms(sizes, P, K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
   // The user's rounding scales with the identity in I + hA too.
   return eq.step.discrete ? stored + 2 / eq.step.h * P : stored;
 }
