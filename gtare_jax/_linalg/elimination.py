@@ -72,7 +72,9 @@ def solve(M: Matrix, B: Matrix) -> Matrix:
     def eliminate(k: Array, W: Matrix) -> Matrix:
         _, column, displaced, marked = _cross(W, k)
         sizes = jnp.where(_places(W) >= k, jnp.abs(column), -1)
-        chosen = _places(W) == jnp.expand_dims(lax.argmax(sizes, W.ndim - 3, jnp.int32), -3)
+        # JAX cannot lower `argmax` of float64 inside a float32 program.
+        largest = jnp.where(sizes == sizes.max(-3, keepdims=True), _places(W), -1)
+        chosen = _places(W) == largest.max(-3, keepdims=True)
         row = jnp.sum(jnp.where(chosen, W, 0), -3, keepdims=True)
         row /= _cross(row, k)[1]
         W = jnp.where(chosen, displaced, W)

@@ -67,8 +67,8 @@ _COMMON = {
         "add the identity to it, times about 1e-6 of the largest weight."
     ),
     "LEVEL_NOT_ATTAINED": (
-        "The game has a stabilizing root, but it gives no K2 that stabilizes the plant on its own, "
-        "so this gamma is not attained: raise gamma, or call hinf.optimal_gamma."
+        "The equation has a stabilizing root, but K2 does not stabilize the plant on its own, "
+        "so it does not attain this gamma: raise gamma, or call hinf.optimal_gamma."
     ),
 }
 

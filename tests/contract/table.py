@@ -158,13 +158,13 @@ TABLE |= IN_BOTH_DOMAINS
 # In float32 this gradient is extrapolated from some percent away, and is only promised finite.
 _BEST = "hinf.optimal_gamma discrete"
 TABLE[_BEST] = TABLE[_BEST]._replace(gradient_error=2e-2)
-# Their code is that of an entry that CI does run.
-_RARELY = {*IN_BOTH_DOMAINS, "solve_discrete_are"} - {"solve discrete", "simulate discrete"}
+# CI has time for these. The others are exhaustive tests.
+_SAMPLE = ("solve", "residual", "discretize", "finite_horizon", "hinf.Plant.game", "learn.Diagonal")
 
 
 def entries(names=TABLE):
     """As pytest parameters."""
-    return [pytest.param(k, marks=pytest.mark.exhaustive) if k in _RARELY else k for k in names]
+    return [k if k in _SAMPLE else pytest.param(k, marks=pytest.mark.exhaustive) for k in names]
 
 
 # The other public names, and why the contract is not theirs.

@@ -23,7 +23,7 @@ def test_short_forms():
         A=A, Q=[[1, 0], [0, 1]], B1=[1, 0], R11=-1, S1=(0, 1), D1=[3, 4], C=np.eye(2, dtype=int),
         B2=jnp.eye(2), R22=np.eye(2), R12=[5, 6],
     )  # fmt: skip
-    shapes = {name: X.shape for name, X in vars(game).items() if X is not None}
+    shapes = {name: X.shape for name, X in vars(game).items() if hasattr(X, "shape")}
     assert shapes == {
         "A": (2, 2), "Q": (2, 2), "B1": (2, 1), "B2": (2, 2), "R11": (1, 1), "R22": (2, 2),
         "C": (1, 2, 2), "D1": (1, 2, 1), "S1": (1, 2), "R12": (1, 2),

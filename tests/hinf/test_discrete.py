@@ -85,7 +85,7 @@ def test_the_best_level_its_controller_and_its_gradient():
     assert (abs(ours - (up - down) / 2) <= 1e-3 * size).mean() >= 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_level_and_the_norm_of_its_loop():
     blocks = plants()
     plant = hinf.Plant(**blocks, discrete=True)

@@ -11,7 +11,7 @@ from ..support import one, statuses
 from .plants import random_plants, scalar_plant
 
 
-@pytest.mark.parametrize("c", [None, pytest.param(0.6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("c", [None, pytest.param(0.6, marks=pytest.mark.exhaustive)])
 def test_each_kind_of_limit_and_its_derivative(c):
     # With drift = a + c^2 / 2: a pole of P at bw / bu if the drift is positive, a branch point
     # at bw / sqrt(bu^2 + drift^2) if not, and d itself if the disturbance misses the state.
@@ -64,7 +64,7 @@ def flat(blocks):
     return np.concatenate([np.reshape(blocks[k], (len(blocks[k]), -1)) for k in sorted(blocks)], 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_gradient_against_finite_differences():
     blocks, rng = random_plants(300, 2), np.random.default_rng(1)
     # Half are unstable plants with a plain cost, as in a textbook.
@@ -102,7 +102,7 @@ def two_masses(rng):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32_against_bisection_on_schur_forms():
     blocks, rng = random_plants(200, 4), np.random.default_rng(1)
     blocks["A"][:60] += np.eye(4)

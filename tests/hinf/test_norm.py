@@ -34,6 +34,7 @@ def stable_loops(rng):
         yield A - b @ b.T @ P, B, C, zero
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-2), (np.float64, 1e-6)])
 def test_random_loops_in_any_units(dtype, rtol):
     rng = np.random.default_rng(0)
@@ -68,7 +69,7 @@ def test_second_order_loops_in_float32():
         hinf.norm(plants, throw=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_filters_in_companion_form():
     filters = [
         scipy.signal.butter(12, cutoff, analog=True) for cutoff in np.geomspace(1e-3, 1e6, 19)

@@ -80,6 +80,7 @@ def oscillator(Q):
     return gt.Game(A=A, B1=[0, 0.5], B2=eye, C=0.3 * eye, Q=Q, R11=-4, R22=eye)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("optimizer", "steps"), [(optax.adam(0.05), 400), (optax.lbfgs(), 25)])
 def test_hidden_weights_are_recovered_from_gains(optimizer, steps, capsys):
     hidden = np.array([[3, 0.7], [0.7, 0.5]])
@@ -130,7 +131,7 @@ def limited(optimizer, start=2.0, steps=50):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_line_search_goes_on_after_an_unsolvable_trial():
     optimizer = optax.chain(optax.sgd(1e3), optax.scale_by_backtracking_linesearch(3))
     tuning = limited(optimizer, steps=5)
@@ -156,7 +157,7 @@ def test_lookahead_is_refused():
         limited(optax.lookahead(optax.sgd(1.0), 2, 0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lost_derivative_names_the_game_and_float64():
     # The second game's dP/dQ is 5e29, and the loss multiplies it by 1e10.
     A = np.float32([-1, -1e-30])[:, None, None]

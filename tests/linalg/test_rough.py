@@ -22,7 +22,7 @@ def test_a_correction_does_not_depend_on_the_range_of_float32():
     rng = np.random.default_rng(0)
     (A, C), M = noisy_system(rng, 32, 3), rng.standard_normal((32, 32))
     M += M.T
-    L, exact = Lyapunov(*to_stacks((A[None], C))), oracles.lyapunov(A, M, C)
+    L, exact = Lyapunov(*to_stacks((A[None], C)), None), oracles.lyapunov(A, M, C)
     solve = jax.jit(lambda M: solve_quickly(L, to_stacks(M[None]), np.full((1, 1, 1, 1), 1e-5)))
     for size in (1e-60, 1, 1e60):
         X, error = from_stacks(solve(size * M))

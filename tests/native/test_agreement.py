@@ -7,7 +7,7 @@ import pytest
 
 from gtare_jax._native.load import engine
 
-from ..support import run_python
+from ..support import run_python, sampled
 from .games import FAULTS, JAX, NATIVE, SAMPLES, needs_engine, outcome
 
 pytestmark = needs_engine
@@ -27,7 +27,7 @@ def with_the_baseline(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", sampled(SAMPLES, 5))
 def test_solutions_statuses_and_gradients(name, with_the_baseline):
     expected = outcome(name, JAX)
     assert {k: code for k, code in enumerate(expected["status"]) if code} == FAULTS

@@ -89,7 +89,8 @@ def test_the_lyapunov_solve_and_its_adjoint(n, channels, symmetric, adjoint):
     M = M + M.mT if symmetric else M
     tall = C.swapaxes(1, 2).reshape(5, channels * n, n) if channels else None
     state = 2.0 ** rng.integers(-1, 2, (5, n, 1))
-    X, _, converged = solve_lyapunov(Lyapunov(A, tall, symmetric), M, state, 1e-13, True, adjoint)
+    L = Lyapunov(A, tall, None, symmetric)
+    X, _, converged = solve_lyapunov(L, M, state, 1e-13, True, adjoint)
     assert converged.all()
     A, C = (A.mT, C.mT) if adjoint else (A, C)
     expected = [oracles.lyapunov(A[i], M[0], C[i]) for i in range(5)]

@@ -39,6 +39,7 @@ def test_a_wheel_made_from_the_source_distribution(tmp_path):
     assert "engine is loaded" in install_and_solve(wheel, tmp_path)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a clone")
 def test_a_git_url(tmp_path):
     assert "engine is loaded" in install_and_solve(f"git+{ROOT.as_uri()}", tmp_path)

@@ -77,7 +77,7 @@ def test_riccati_in_float32(name):
     check_float32(gt.Game(**blocks), case)
 
 
-@pytest.mark.parametrize("name", sampled(plants(refused=False), 8))
+@pytest.mark.parametrize("name", sampled(plants(refused=False), 42))
 def test_a_plants_best_level_and_its_game_in_float32(name):
     blocks, case = read_case("hinf", name)
     plant = gt.hinf.Plant(**blocks)
@@ -88,7 +88,7 @@ def test_a_plants_best_level_and_its_game_in_float32(name):
         assert oracles.peak_gain(blocks, optimum.solution.K2) <= optimum.gamma
 
 
-@pytest.mark.parametrize("name", sampled(plants(refused=True), 2))
+@pytest.mark.parametrize("name", sampled(plants(refused=True), 4))
 def test_a_singular_plant(name):
     blocks, case = read_case("hinf", name)
     cause = "dependent columns" if "dependent" in case["note"] else "zero on the imaginary axis"

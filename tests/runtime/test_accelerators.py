@@ -32,7 +32,7 @@ def batch_like(n, channels, count):
 
 
 @pytest.mark.parametrize(
-    "shape", [(3, 2, 100), pytest.param((12, 0, 3), marks=pytest.mark.slow)], ids=str
+    "shape", [(3, 2, 100), pytest.param((12, 0, 3), marks=pytest.mark.exhaustive)], ids=str
 )
 def test_a_gradient_exports_at_full_precision(shape):
     text = exported(jax.value_and_grad(loss), batch_like(*shape), "cuda", "tpu")

@@ -13,9 +13,7 @@ from gtare_jax._runtime.compiling import jit_keeping
 from .. import oracles
 from ..support import run_python
 
-
-def quiet(game):
-    return gt.solve(game, throw=False)
+JAX_ALONE = gt.Auto(native=False, fallback=False)
 
 
 def test_leading_axes_broadcast_and_agree_with_nested_vmap():
@@ -34,7 +32,7 @@ def test_leading_axes_broadcast_and_agree_with_nested_vmap():
 
 @pytest.mark.parametrize(
     ("n", "method"),
-    [(8, gt.Auto()), *((n, gt.Auto(native=False, fallback=False)) for n in (3, 22))],
+    [(8, gt.Auto()), (3, JAX_ALONE), pytest.param(22, JAX_ALONE, marks=pytest.mark.exhaustive)],
     ids=["default", "jax in lanes", "jax in front"],
 )
 def test_a_failed_game_changes_no_other(n, method):

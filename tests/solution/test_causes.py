@@ -28,14 +28,16 @@ def unstabilizable(count):
     return map(np.array, zip(*plants, strict=True))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.exhaustive)]
+)
 def test_unstabilizable_plants_say_so(dtype):
     A, B = (X.astype(dtype) for X in unstabilizable(300))
     game = gt.Game(A=A, B2=B, Q=np.eye(N, dtype=dtype), R22=np.eye(2, dtype=dtype))
     assert (gt.solve(game, throw=False).status == Status.NOT_STABILIZED).mean() >= 0.99
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_so_they_do_through_hinf_though_the_disturbance_reaches_the_mode():
     A, B = unstabilizable(300)
     Bw = np.random.default_rng(1).standard_normal((N, 1))

@@ -70,6 +70,6 @@ def test_second_derivatives_in_reverse_mode_under_vmap():
 
 def test_a_linear_solve_that_does_not_converge_is_nan():
     rotation = np.kron(np.eye(3), [[0.0, 1], [-1, 0]])
-    L = Lyapunov(jnp.asarray(rotation), None)
+    L = Lyapunov(jnp.asarray(rotation), None, None)
     X = solve_lyapunov(L, jnp.eye(6), jnp.ones((6, 1)), jnp.ones((1, 1), bool), 0.6)
     assert np.isnan(X).all()

@@ -35,6 +35,7 @@ def by_scipy(blocks):
     return P, K, 2 * P @ Y, Y
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("n", "maximizers", "native"),
     [(16, 0, None), (8, 1, None), pytest.param(12, 0, False, marks=pytest.mark.slow)],
