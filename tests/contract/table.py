@@ -144,7 +144,7 @@ TABLE = {
     "learn.PositiveDefinite": _weight(learn.PositiveDefinite),
     "learn.NegativeDefinite": _weight(learn.NegativeDefinite, -1),
     "learn.Diagonal": _weight(learn.Diagonal),
-    "discretize": Entry(_sampled, f"{CALM} dt", ("dt", np.nan)),
+    "discretize": Entry(_sampled, f"{CALM} dt", ("A", np.nan)),
     "finite_horizon": Entry(_horizon, f"{GAME} P", ("B1", 3000), "R11", discrete=True),
 }
 # Step numbers have no units and no derivatives, so `function_of` supplies them.
