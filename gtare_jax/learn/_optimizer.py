@@ -29,7 +29,8 @@ def propose(
 ) -> tuple[Any, Any]:
     """The optimizer's update and its new state."""
     named = inspect.signature(optimizer.update).parameters
-    extras = {"value": value, "grad": gradient, "value_fn": value_fn}
+    # As a pytree, the function gets through a wrapper that traces its arguments.
+    extras = {"value": value, "grad": gradient, "value_fn": jax.tree_util.Partial(value_fn)}
     if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in named.values()):
         extras = {name: extra for name, extra in extras.items() if name in named}
     if "grad_fn" in named:
