@@ -8,11 +8,13 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import examples, hinf, learn, plot
+    from . import control, examples, hinf, learn, plot
     from ._analysis import (
+        Accuracy,
         Horizon,
         NestedHistory,
         Paths,
+        accuracy,
         cost,
         discretize,
         finite_horizon,
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accuracy",
     "Auto",
     "Game",
     "Horizon",
@@ -42,6 +45,8 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "accuracy",
+    "control",
     "cost",
     "discretize",
     "examples",
@@ -65,7 +70,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_analysis": "Horizon NestedHistory Paths cost discretize finite_horizon "
+    "_analysis": "Accuracy Horizon NestedHistory Paths accuracy cost discretize finite_horizon "
     "is_mean_square_stable nested_history residual second_moment simulate solve_lyapunov",
     "_files": "load load_solution save",
     "_game": "Game",

@@ -1,5 +1,6 @@
 """What is done with a game or its solution."""
 
+from .accuracy import Accuracy, accuracy
 from .defect import residual
 from .gains import cost, is_mean_square_stable
 from .history import NestedHistory, nested_history
@@ -10,9 +11,11 @@ from .sampling import discretize
 from .simulation import Paths, simulate
 
 __all__ = [
+    "Accuracy",
     "Horizon",
     "NestedHistory",
     "Paths",
+    "accuracy",
     "cost",
     "discretize",
     "finite_horizon",

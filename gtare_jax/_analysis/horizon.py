@@ -33,10 +33,9 @@ from .._runtime.compiling import jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, broadcast, on_each_device, vary_together
-from .._solution.status import Status
+from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solution.wording import Terms, message, with_advice
-from .._solver.certificate import first_failure
 from .._solver.derivatives import solve_with_inverse
 
 # A P beyond this power of the largest number has diverged: the next step could overflow.

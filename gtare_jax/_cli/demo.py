@@ -21,7 +21,7 @@ def _paper(game: Game) -> bool:
     print("The example of Wang's paper: 3 states, two players, two noise channels.", flush=True)
     solution, printed = solve(game, throw=False), examples.paper_printed_solution()
     if not solution.success:
-        print(report.describe(solution, solution.message))
+        print(report.describe(game, solution, solution.message))
         return False
     print(f"\n{'P as printed in the paper':>33}     {'P from gtare-jax':>42}")
     columns = report.matrix_lines(printed, "10.5f"), report.matrix_lines(solution.P, "13.9f")
@@ -47,7 +47,7 @@ def _batch(game: Game) -> bool:
     compiled = jax.jit(jax.grad(mean_value, has_aux=True)).lower(batch).compile()
     ready = time.perf_counter()
     gradient, solution = jax.block_until_ready(compiled(batch))
-    print(report.describe(solution, solution.message).rsplit("\n", 1)[0])
+    print(report.describe(batch, solution, solution.message).rsplit("\n", 1)[0])
     print(
         f"With the gradient that took {time.perf_counter() - ready:.2f} s, "
         f"after {ready - start:.1f} s of compiling.\n"

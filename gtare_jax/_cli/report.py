@@ -6,6 +6,7 @@ import textwrap
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._analysis import accuracy
 from .._game.blocks import batch_shape, conform
 from .._game.game import BLOCKS, Game, blocks_of
 from .._solution.solution import Solution
@@ -53,6 +54,11 @@ def gains(solution: Solution) -> list[str]:
     return [matrix(title, K) for title, K in titled if K.size]
 
 
+def correct_digits(game: Game, solution: Solution) -> np.ndarray:
+    """Of each P, against its norm. A failed game has none."""
+    return np.floor(-np.log10(np.fmin(accuracy(game, solution.P).error, 1))).astype(int)
+
+
 def certificate(solution: Solution) -> str:
     signs = (("R11(P) < 0", solution.K1), ("R22(P) > 0", solution.K2))
     steps = int(solution.steps)
@@ -66,19 +72,27 @@ def certificate(solution: Solution) -> str:
     return "\n  ".join(lines)
 
 
+def _correct(digits: np.ndarray) -> str:
+    least = int(digits.min())
+    if least == 0:
+        return "The error of P could not be estimated."
+    return f"P has at least {_counted(least, 'correct digit')}, by an estimate of its error."
+
+
 def _wrapped(message: str) -> str:
     return "\n".join(
         textwrap.fill(line, 100, subsequent_indent="  ") for line in message.split("\n")
     )
 
 
-def describe(solution: Solution, message: str) -> str:
+def describe(game: Game, solution: Solution, message: str) -> str:
     """One game in full, or a summary of a batch."""
-    success = np.asarray(solution.success)
+    success, digits = np.asarray(solution.success), correct_digits(game, solution)
     if success.ndim == 0:
         if not success:
             return _wrapped(f"Not solved. {message}")
-        return "\n\n".join([matrix("P", solution.P), *gains(solution), certificate(solution)])
+        parts = [matrix("P", solution.P), *gains(solution), certificate(solution), _correct(digits)]
+        return "\n\n".join(parts)
     n = solution.P.shape[-1]
     lines = [f"A batch of shape {success.shape}, with n = {n}.", _wrapped(message)]
     if success.any():
@@ -86,6 +100,7 @@ def describe(solution: Solution, message: str) -> str:
         lines += [
             f"Solved games: norm of P from {sizes.min():.6g} to {sizes.max():.6g}, relative "
             f"residual at most {np.asarray(solution.residual)[success].max():.1e}.",
+            _correct(digits[success]),
             "-o or --json gives every P and gain.",
         ]
     return "\n".join(lines)

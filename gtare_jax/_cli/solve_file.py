@@ -41,8 +41,9 @@ def run(source: Path, output: Path | None, as_json: bool, discrete: bool) -> int
         _files.save(output, solution)
     if as_json:
         arrays, header = _files.contents(solution)
+        header["digits"] = report.correct_digits(game, solution).tolist()
         header |= {"read": read, "discrete": game.discrete, "message": message}
         sys.stdout.write(json_file.to_text(arrays, header))
     else:
-        print(report.describe(solution, message))
+        print(report.describe(game, solution, message))
     return 0 if solution.success.all() else 1

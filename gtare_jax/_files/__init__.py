@@ -27,6 +27,8 @@ from .limits import check_entries
 # Each has read(file, required names) -> values by name, and write(file, arrays, header).
 _FORMATS = {".json": json_file, ".npz": npz_file, ".mat": mat_file}
 # The fields of a Solution, and how many axes each has besides the batch axes.
+# What `gtare solve --json` adds to a solution.
+_OF_THE_COMMAND = "message", "read", "discrete", "digits"
 _SOLUTION_RANKS = {"P": 2, "K1": 2, "K2": 2, "success": 0, "status": 0, "residual": 0, "steps": 0}
 
 
@@ -121,7 +123,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         if missing := [name for name in _SOLUTION_RANKS if name not in values]:
             raise ValueError(f"this is not a saved solution: it has no {', '.join(missing)}.")
         names.warn_of_unknown(
-            set(rest) - {*_SOLUTION_RANKS, "message", "read", "discrete"}, _SOLUTION_RANKS, path
+            set(rest) - {*_SOLUTION_RANKS, *_OF_THE_COMMAND}, _SOLUTION_RANKS, path
         )
         as_array = mat_file.as_array if reader is mat_file else names.as_array
         X = {name: as_array(name, values[name], header) for name in _SOLUTION_RANKS}

@@ -40,6 +40,10 @@ class Scaling(NamedTuple):
     def from_scaled(self, P: Matrix) -> Matrix:
         return P / self.state / t(self.state)
 
+    def user_units(self) -> Matrix:
+        """The user's P is units * P * units', up to a factor that keeps it in range."""
+        return jnp.min(self.state, axis=-3, keepdims=True) / self.state
+
 
 def _or_one(X: Matrix) -> Matrix:
     return jnp.where((X > 0) & (jnp.inf > X), X, 1)

@@ -77,6 +77,12 @@ def eigenvectors(M: Matrix) -> Matrix:
     return _decompose(lambda M: lax.linalg.eigh(M)[0], M)
 
 
+def eigenvalues(M: Matrix) -> Matrix:
+    """Of any matrix, as a complex column, and zero if it is not finite. A TPU cannot run it."""
+    finite = jnp.where(jnp.isfinite(M).all((-3, -2), keepdims=True), M, 0)
+    return _decompose(lambda M: jnp.linalg.eigvals(M)[:, None], finite)
+
+
 def least_singular(M: Matrix) -> tuple[Matrix, Number, Matrix]:
     """The columns u and v and the least s with M v = s u, for a wide M with one lane."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._runtime.platforms import computed_once
+from .._runtime.masking import where_finite
 from .stacks import Matrix, columns, lanes, rows
 
 # A longer sum (many noise channels) takes too long to compile, and goes to the library.
@@ -29,12 +29,21 @@ def matmul(A: Array, B: Array) -> Array:
     return lax.dot_general(A, B, (contracted, (axes, axes)), precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
+def masked_product(A: Array, B: Array) -> Array:
+    """`matmul`, in which one member's NaN stays out of the gradient of a factor that all share."""
+    ndim = max(A.ndim, B.ndim)
+    factors = [lax.broadcast_to_rank(M, ndim) for M in (A, B)]
+    return where_finite(lambda factors: matmul(*factors), factors, ndim - 2)
+
+
 def _outer_products(A: Matrix, B: Matrix) -> Matrix:
     terms = (
         lax.index_in_dim(A, k, A.ndim - 2) * lax.index_in_dim(B, k, B.ndim - 3)
         for k in range(columns(A))
     )
-    return computed_once(functools.reduce(operator.add, terms))
+    # Or a CPU's compiler would compute each entry again for every use.
+    return lax.optimization_barrier(functools.reduce(operator.add, terms))
 
 
 def _sum_of_terms(A: Matrix, B: Matrix) -> Matrix:

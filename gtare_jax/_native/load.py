@@ -10,7 +10,7 @@ import jax
 
 # Set it to the name of an instruction set to use that one, or to "none".
 _CHOICE = "GTARE_INSTRUCTIONS"
-_HANDLERS = ("gtare_first_stage", "gtare_lyapunov")
+_HANDLERS = ("gtare_first_stage", "gtare_lyapunov", "gtare_accuracy")
 _REMEDY = (
     "To get it, install a C++17 compiler (g++ or clang++), and then install gtare-jax again "
     "with pip's --force-reinstall --no-cache-dir --no-deps."

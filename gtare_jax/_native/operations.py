@@ -1,7 +1,7 @@
 """What the engine can do, on flat batches `(problems, rows, columns)`.
 
 An operand that the batch shares has length 1, and one that is absent is 0 x 0. The order of
-operands and results is that of the structs in pipeline.h and handlers.cc.
+operands and results is that of the structs in pipeline.h, accuracy.h and handlers.cc.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -65,6 +65,14 @@ def first_stage(
         max_steps=np.int64(max_steps),
         signs=signs,
     )
+
+
+def accuracy(
+    parts: Mapping[str, Array], twin: Callable[[dict[str, Array]], Any]
+) -> Sequence[Array]:
+    """The fields of `Accuracy` for the games and their P."""
+    operands = {name: parts.get(name) for name in (*BLOCKS, "h", "P")}
+    return _call("gtare_accuracy", operands, 3 * [(1, 1, parts["A"].dtype)], twin, None)
 
 
 def solve_lyapunov(

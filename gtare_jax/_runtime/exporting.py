@@ -12,7 +12,7 @@ Class = TypeVar("Class", bound=type[Any])
 def exportable(cls: Class) -> Class:
     """Register a module whose static fields have defaults. Exports hold its name and order.
 
-    Of those fields they keep only `discrete`.
+    Of those fields they keep only `discrete`. A block that an older export lacks is `None`.
     """
     fields = dataclasses.fields(cls)
 
@@ -20,7 +20,7 @@ def exportable(cls: Class) -> Class:
         module, remaining = object.__new__(cls), iter(children)
         for field in fields:
             fixed = field.metadata.get("static")
-            value = aux_data.get(field.name, field.default) if fixed else next(remaining)
+            value = aux_data.get(field.name, field.default) if fixed else next(remaining, None)
             object.__setattr__(module, field.name, value)
         return module
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
@@ -78,8 +77,3 @@ def by_platform(function: Callable[[bool, Any], Result], inputs: PyTree) -> Resu
         expects_cpu=expects_cpu,
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def computed_once(X: Array) -> Array:
-    """Keep a CPU's compiler from computing each entry again for every use. A GPU's weighs that."""
-    return lax.platform_dependent(X, cpu=lax.optimization_barrier, default=lambda X: X)

@@ -1,14 +1,26 @@
 """What an eager error can add to a message, because it can read the data."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from .solution import Solution
 from .status import Status
+from .wording import Terms
+
+
+class Explained(Protocol):
+    """A result that can put its statuses into words."""
+
+    @property
+    def status(self) -> Array: ...
+
+    @property
+    def _terms(self) -> Terms: ...
+
+    def _explain(self, status: Status, detail: str = "") -> str: ...
 
 
 def _is_readable(X: Any) -> bool:
@@ -35,28 +47,39 @@ def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> com
     return complex(real + discrete, imaginary)
 
 
-def _name_the_pole(status: np.ndarray, A: Any, inputs: Sequence[Any], discrete: bool) -> str:
-    place = tuple(np.argwhere(status == Status.NOT_STABILIZED)[0].tolist())
+def _name_the_pole(solution: Explained, cause: Status, A: Any, *inputs: Any) -> str:
+    inputs = tuple(B for B in inputs if B is not None)
+    if not all(map(_is_readable, (solution.status, A, *inputs))):
+        return ""
+    status, discrete = np.asarray(solution.status), bool(solution._terms.discrete)
+    place = tuple(np.argwhere(status == cause)[0].tolist())
     eps = float(np.finfo(A.dtype).eps)
-    A, *inputs = (
+    A, *columns = (
         np.broadcast_to(np.asarray(X, float), status.shape + X.shape[-2:])[place]
         for X in (A, *inputs)
     )
-    pole = _fixed_pole(A, np.hstack([A[:, :0], *inputs]), eps, discrete)
+    pole = _fixed_pole(A, np.hstack([A[:, :0], *columns]), eps, discrete)
     if pole is None:
         return ""
     where = f"In game {place[0] if len(place) == 1 else place}, no" if place else "No"
     # After a short step, all discrete poles are close to 1.
     real = f"{pole.real:.{7 if discrete else 4}g}"
     poles = f"poles at {real} +- {pole.imag:.4g}i" if pole.imag else f"pole at {real}"
-    return f" {where} input can move the {poles}."
+    fault = "input can move" if cause == Status.NOT_STABILIZED else "measurement can see"
+    return f" {where} {fault} the {poles}."
 
 
 def detailed(
-    solution: Solution, given: Mapping[str, Any], A: Array, *inputs: Array | None
+    solution: Explained,
+    given: Mapping[str, Any],
+    A: Array,
+    *inputs: Array | None,
+    transposed: tuple[Array, Array] | None = None,
 ) -> Callable[[Status], str]:
-    """The wording of an error, from the caller's blocks, the drift, and its input matrices."""
-    present = [B for B in inputs if B is not None]
+    """The wording of an error, from the caller's blocks, the drift, and its input matrices.
+
+    Where something is measured, `transposed` holds the drift and the measurement, so turned.
+    """
 
     def wording(status: Status) -> str:
         detail = ""
@@ -64,11 +87,10 @@ def detailed(
             readable = {name: np.asarray(X) for name, X in given.items() if _is_readable(X)}
             culprits = [name for name, X in readable.items() if not np.isfinite(X).all()]
             detail = f" Found in {', '.join(culprits)}." if culprits else ""
-        elif status == Status.NOT_STABILIZED and all(
-            map(_is_readable, (solution.status, A, *present))
-        ):
-            discrete = bool(solution._terms.discrete)
-            detail = _name_the_pole(np.asarray(solution.status), A, present, discrete)
+        elif status == Status.NOT_STABILIZED:
+            detail = _name_the_pole(solution, status, A, *inputs)
+        elif status == Status.NOT_DETECTABLE and transposed:
+            detail = _name_the_pole(solution, status, *transposed)
         return solution._explain(status, detail)
 
     return wording

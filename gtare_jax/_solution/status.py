@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from . import wording
 
 
@@ -25,8 +28,20 @@ class Status(enum.IntEnum):
     SINGULAR_WEIGHT = 10
     LEVEL_NOT_ATTAINED = 11
     NEEDS_FALLBACK = 12
+    NOT_DETECTABLE = 13
+    SINGULAR_MEASUREMENT = 14
+    CRITICAL_MEASUREMENT = 15
+    ILL_POSED = 16
 
     @property
     def message(self) -> str:
         """The cause and the remedy, for a game with every block."""
         return wording.message(self.name, wording.ANY_GAME)
+
+
+def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
+    """The status that goes with the first check to fail, else SUCCESS."""
+    status = jnp.int32(Status.SUCCESS)
+    for passed, failure in reversed(checks):
+        status = jnp.where(passed, status, jnp.asarray(failure, jnp.int32))
+    return status

@@ -8,6 +8,9 @@ from numpy.typing import DTypeLike
 
 from .._game.game import BLOCKS
 
+# A "plant" and a "controller" come with a level, and a "level" and a "best controller" seek it.
+Caller = Literal["game", "scipy", "lqr", "lqe", "plant", "level", "controller", "best controller"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
@@ -16,7 +19,7 @@ class Terms:
     All terms compare equal, so that solutions are one kind of pytree wherever they come from.
     """
 
-    caller: Literal["game", "scipy", "plant", "level"] = dataclasses.field(compare=False)
+    caller: Caller = dataclasses.field(compare=False)
     given: frozenset[str] = dataclasses.field(compare=False)
     discrete: bool | None = dataclasses.field(compare=False, default=False)  # None: not known
 
@@ -69,6 +72,16 @@ _COMMON = {
     "LEVEL_NOT_ATTAINED": (
         "The equation has a stabilizing root, but K2 does not stabilize the plant on its own, "
         "so it does not attain this gamma: raise gamma, or call hinf.optimal_gamma."
+    ),
+    "NOT_DETECTABLE": (
+        "No stable estimator was found. Check that the measurements see every mode of A that is "
+        "not stable (the plant must be detectable)."
+    ),
+    "SINGULAR_MEASUREMENT": "Some measurement has no noise: add a little to each.",
+    "CRITICAL_MEASUREMENT": "No disturbance excites some undamped mode: add one to each state.",
+    "ILL_POSED": (
+        "The loop is not well posed: the controller's D and the plant's Dyu close an algebraic "
+        "loop that has no solution, as an infinite gain would."
     ),
 }
 
@@ -148,16 +161,48 @@ def _for_scipy(terms: Terms) -> dict[str, str]:
     }
 
 
+def _for_python_control(terms: Terms) -> dict[str, str]:
+    if terms.caller == "lqr":
+        Q, R, weight, cost = "Q", "R", "R + B'SB", "Q" + terms.only(" - N R^-1 N'", "N")
+        critical = _CRITICAL.format(Q=Q, edge=terms.edge)
+    else:
+        Q, R, weight, cost = "QN", "RN", "RN + CPC'", "QN" + terms.only(" - NN RN^-1 NN'", "NN")
+        critical = (
+            f"The problem is critical: within rounding, no noise excites a mode on {terms.edge}. "
+            "Let a little reach every state: append the identity to G, and small variances to QN."
+        )
+    integrators = " Integrators count: they need as many inputs, and no zero at rest."
+    return {
+        "NOT_STABILIZED": _not_stabilized(terms, True, "A", noisy=False)
+        + terms.only(integrators, "integral_action"),
+        "R22_NOT_POSITIVE": f"{weight if terms.discrete else R} is not positive definite: check "
+        f"the signs of {Q} and {R}, and if {R} is singular add the identity, times about 1e-6 of "
+        "the largest entry.",
+        "NO_SOLUTION_FOUND": "No stabilizing solution was found: check that "
+        f"{cost} is positive semidefinite.",
+        "CRITICAL": critical,
+    } | {
+        name: text
+        for name, text in _for_a_game(terms).items()
+        if name in ("DIVERGED", "STEP_LIMIT", "NEEDS_FALLBACK")
+    }
+
+
+def _regularize(terms: Terms, lines: str, block: str, others: str, sizes: str) -> str:
+    """Each of the last two arguments lists blocks, of which the caller may lack some."""
+    padded, scale = (" and ".join(filter(terms.any, names.split())) for names in (others, sizes))
+    return (
+        f"append the {lines} eps * I to {block}{f', and zero {lines} to {padded}' * bool(padded)}. "
+        f"Start with eps = 1e-3 times the largest entry of {scale}, and lower it for as long as "
+        "that is solved."
+    )
+
+
 def _for_a_plant(terms: Terms) -> dict[str, str]:
-    only, at_a_level = terms.only, terms.caller == "plant"
+    only, at_a_level = terms.only, terms.caller in ("plant", "controller")
 
     def regularize(block: str, *others: str) -> str:
-        padded = " and ".join(name for name in others if terms.any(name))
-        return (
-            f"append the rows eps * I to {block}{f', and zero rows to {padded}' * bool(padded)}. "
-            f"Start with eps = 1e-3 times the largest entry of Cz{only(' and Dzu', 'Dzu')}, and "
-            "lower it for as long as that is solved."
-        )
+        return _regularize(terms, "rows", block, " ".join(others), "Cz Dzu")
 
     not_stabilized = _not_stabilized(terms, terms.any("Bu"), "A", terms.any("C", "Du"))
     raise_gamma = "raise gamma, or call hinf.optimal_gamma."
@@ -187,9 +232,50 @@ def _for_a_plant(terms: Terms) -> dict[str, str]:
     }
 
 
+def _for_a_controller(terms: Terms) -> dict[str, str]:
+    at_a_level, of_the_control = terms.caller == "controller", _for_a_plant(terms)
+    raise_gamma = "Raise gamma, or leave it out to find the best level."
+    clean = (
+        "Dyw has dependent rows" if terms.any("Dyw") else "Without Dyw, w has no direct way to y"
+    )
+    unsure = "Rounding hides whether this gamma is attained" if at_a_level else "Precision ran out"
+    return of_the_control | {
+        "R11_NOT_NEGATIVE": "gamma is too small: it must exceed the part of Dzw that the control "
+        f"cannot cancel, and the part that the measurement cannot see. {raise_gamma}",
+        "NO_SOLUTION_FOUND": "No controller attains this gamma: one of the two Riccati equations "
+        f"has no stabilizing solution. {raise_gamma}",
+        "LEVEL_NOT_ATTAINED": "No controller attains this gamma: the Riccati solutions X and Y "
+        f"must be positive semidefinite, and XY's eigenvalues below gamma^2. {raise_gamma}",
+        "PRECISION_EXHAUSTED": f"{unsure}: look for a mode that is barely controllable or "
+        "observable, a zero next to the imaginary axis, or rates far apart."
+        + f" {raise_gamma}"
+        * at_a_level,
+        "SINGULAR_MEASUREMENT": f"{clean}, so some measurement has no noise and the problem is "
+        f"singular. Regularize it: {_regularize(terms, 'columns', 'Dyw', 'Bw Dzw', 'Bw Dyw')}",
+        "CRITICAL_MEASUREMENT": "The problem is critical: the plant from w to y has a zero on the "
+        "imaginary axis, such as an integrator that no disturbance excites"
+        + ", or gamma is within rounding of the best level" * at_a_level
+        + f". For a zero, regularize: {_regularize(terms, 'columns', 'Bw', 'Dzw Dyw', 'Bw Dyw')}",
+        "ILL_POSED": f"{_COMMON['ILL_POSED']} Give the control a weight of its own: "
+        + _regularize(terms, "rows", "Dzu", "Cz Dzw", "Cz Dzu"),
+    }
+
+
+_BY_CALLER = {
+    "game": _for_a_game,
+    "scipy": _for_scipy,
+    "lqr": _for_python_control,
+    "lqe": _for_python_control,
+    "plant": _for_a_plant,
+    "level": _for_a_plant,
+    "controller": _for_a_controller,
+    "best controller": _for_a_controller,
+}
+
+
 def message(status: str, terms: Terms) -> str:
     """For a status by its name."""
-    own = {"game": _for_a_game, "scipy": _for_scipy}.get(terms.caller, _for_a_plant)
+    own = _BY_CALLER[terms.caller]
     return (_COMMON | own(terms)).get(status, f"{_ILL_CONDITIONED}.")
 
 
@@ -200,6 +286,7 @@ _FLOAT32_ADVICE = {
     "R11_NOT_NEGATIVE": _NEARLY_SINGULAR,
     "R22_NOT_POSITIVE": _NEARLY_SINGULAR,
     "SINGULAR_WEIGHT": _NEARLY_SINGULAR,
+    "SINGULAR_MEASUREMENT": "If Dyw is only nearly singular, float64 may cure this",
 }
 
 

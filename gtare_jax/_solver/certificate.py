@@ -27,7 +27,7 @@ from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import diagonal, every, norm, row_sums, squared_norm
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
-from .._solution.status import Status
+from .._solution.status import Status, first_failure
 
 # At a double root, the change that a Newton step makes in L_K(X) is 1/4 by the measure below.
 _LARGEST_CURVATURE = 0.2
@@ -37,7 +37,7 @@ _PESSIMISM = 100
 # A P that the last digit of the data could move by more than this share is not an answer.
 _LARGEST_SENSITIVITY = 1e-2
 # The certificate needs one digit of X and of the Newton correction.
-_ROUGH = 0.05
+ROUGH = 0.05
 
 
 # Gives the X with L(X) + M = 0 to about a relative residual, and the residual that it reached.
@@ -86,14 +86,6 @@ class Tolerance(NamedTuple):
         return jnp.maximum(ratio(norm(error), norm(P)), ratio(norm(user * error), norm(user * P)))
 
 
-def first_failure(*checks: tuple[Flag, Status | Number]) -> Number:
-    """The status that goes with the first check to fail, else SUCCESS."""
-    status = jnp.int32(Status.SUCCESS)
-    for passed, failure in reversed(checks):
-        status = jnp.where(passed, status, jnp.asarray(failure, jnp.int32))
-    return status
-
-
 def _own_witness(point: Point, rtol: float) -> Flag:
     """Conditions 1, 3 and 4 with X = P, which works wherever the running cost is positive.
 
@@ -107,7 +99,7 @@ def _own_witness(point: Point, rtol: float) -> Flag:
     return is_positive_definite(point.P) & is_positive_definite(decay)
 
 
-def _rounding_bound(T: Matrix) -> tuple[Matrix, Number]:
+def rounding_bound(T: Matrix) -> tuple[Matrix, Number]:
     """A column w and a factor d, such that any |E| <= T eps/2 lies between -dw and dw.
 
     w_i = s_i sum_j T_ij / s_j will do for any s > 0. With s near the roots of T's diagonal, a
@@ -126,12 +118,12 @@ def _examine(
 ) -> Number:
     """Conditions 1, 3 and 4, from rough Lyapunov solves in the units that make W = I."""
     magnitudes = eq if tolerance.rotation is None else tolerance.rotation.magnitudes
-    w, rounding = _rounding_bound(sensitivity(magnitudes, point))
+    w, rounding = rounding_bound(sensitivity(magnitudes, point))
     state = lax.rsqrt(w)
     L, unit = point.L.scaled(state), state * t(state)
 
     eye = jnp.broadcast_to(identity(unit), unit.shape)
-    precision = _ROUGH / rows(w) ** 0.5
+    precision = ROUGH / rows(w) ** 0.5
     right_sides = jnp.where(active, jnp.stack([eye, unit * point.G]), 0)
     (X, Z), (_, Z_error) = lax.map(lambda M: solve(L, M, precision), right_sides)
     stable = lyapunov.proves_stability(L, X)
@@ -162,7 +154,7 @@ def _examine(
     return first_failure(
         (stable, Status.NOT_STABILIZED),
         (curvature + by_newton <= _LARGEST_CURVATURE, Status.CRITICAL),
-        ((Z_error <= _ROUGH) & converged & determined, Status.PRECISION_EXHAUSTED),
+        ((Z_error <= ROUGH) & converged & determined, Status.PRECISION_EXHAUSTED),
     )
 
 

@@ -20,8 +20,7 @@ from .._linalg.stacks import Flag, Matrix, Number, fill, identity, t
 from .._runtime.batching import over_problems
 from .._runtime.chunks import revisit
 from .._runtime.sharding import broadcast
-from .._solution.status import Status
-from .certificate import first_failure
+from .._solution.status import Status, first_failure
 
 # A pole is out of reach if so many roundings of A and B would put it there.
 _ROUNDINGS = 100

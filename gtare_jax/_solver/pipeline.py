@@ -16,8 +16,8 @@ from .._linalg.stacks import Flag, Matrix, Number, fill, rows, t
 from .._native import operations
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
-from .._solution.status import Status
-from .certificate import Tolerance, first_failure
+from .._solution.status import Status, first_failure
+from .certificate import Tolerance
 from .methods.method import Method, Stage, Task
 
 
@@ -56,10 +56,9 @@ def input_status(eq: Equation) -> Number:
 def make_task(
     method: Method, eq: Equation, scaling: Scaling, P: Matrix | None, active: Flag
 ) -> Task:
-    units = jnp.min(scaling.state, axis=-3, keepdims=True) / scaling.state
     return Task(
         eq=apply(eq, scaling),
-        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), units),
+        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), scaling.user_units()),
         max_steps=method._step_limit(eq.A.dtype),
         solve_lyapunov=functools.partial(operations.solve_stack, method._native()),
         P=None if P is None else scaling.to_scaled(P),

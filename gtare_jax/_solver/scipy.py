@@ -10,21 +10,14 @@ from jaxtyping import Array, Float
 from .._game.arrays import require, warn_if_asymmetric
 from .._game.blocks import Block, batch_shape, conform
 from .._game.game import Game
-from .._linalg import lapack
-from .._linalg.floats import epsilon
-from .._linalg.norms import total
-from .._linalg.products import mul
-from .._linalg.stacks import Matrix, t
-from .._runtime.batching import on_single_lanes
-from .._runtime.chunks import from_stacks, to_stacks
+from .._linalg.division import invert, left_divide
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import broadcast
 from .._solution.details import detailed
 from .._solution.solution import Solution, in_terms_of
-from .._solution.status import Status
+from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
-from .certificate import first_failure
 from .methods.auto import Auto
 from .solve import solve_quietly, with_status
 
@@ -36,40 +29,6 @@ _BLOCKS = {
     "e": Block("n", "n"),
     "s": Block("n", "m"),
 }
-
-
-def _invert(M: Array) -> tuple[Array, Array]:
-    """The inverses of a batch, and which matrices are singular in any units."""
-
-    def invert(M: Matrix) -> tuple[Matrix, Matrix]:
-        inverse = lapack.inverse(M)
-        # The trace of |M^-1| |M| is a condition number that no scaling of rows or columns changes.
-        condition = total(jnp.abs(inverse) * jnp.abs(t(M)))
-        return inverse, ~(condition * epsilon(M) < 1)
-
-    return on_single_lanes(invert, lax.stop_gradient(M))
-
-
-def _left_divide(E: Array, E_inverse: Array, X: Array) -> Array:
-    """E^-1 X, differentiable in both."""
-    E, E_inverse = to_stacks((E, E_inverse))
-
-    def solver(M: Matrix, inverse: Matrix) -> Any:
-        def solve(_: Any, B: Matrix) -> Matrix:
-            rough = mul(inverse, B)
-            return rough + mul(inverse, B - mul(M, rough))
-
-        return solve
-
-    fixed = lax.stop_gradient(E)
-    return from_stacks(
-        lax.custom_linear_solve(
-            lambda X: mul(E, X),
-            to_stacks(X),
-            solver(fixed, E_inverse),
-            solver(t(fixed), t(E_inverse)),
-        )
-    )
 
 
 class _Reduced(NamedTuple):
@@ -84,17 +43,17 @@ def _reduce(arrays: dict[str, Array], *, discrete: bool) -> _Reduced:
     rank = len(batch_shape(arrays, _BLOCKS))
     x = broadcast({name: lax.broadcast_to_rank(X, rank + 2) for name, X in arrays.items()})
     finite = all_finite(x, rank)
-    singular = jnp.zeros_like(finite)[..., None, None] if discrete else _invert(x["r"])[1]
+    singular = jnp.zeros_like(finite) if discrete else invert(x["r"])[1]
     A, B, E, E_inverse = x["a"], x["b"], x.get("e"), None
     if E is not None:
-        E_inverse, singular_e = _invert(E)
+        E_inverse, singular_e = invert(E)
         singular |= singular_e
-        usable = finite & ~singular[..., 0, 0]
+        usable = finite & ~singular
         E, E_inverse = only_where(usable, (E, E_inverse))
-        A, B = (_left_divide(E, E_inverse, only_where(usable, X)) for X in (A, B))
+        A, B = (left_divide(E, E_inverse, only_where(usable, X)) for X in (A, B))
     fault = first_failure(
         (finite, Status.NONFINITE_INPUT),
-        (~singular[..., 0, 0], Status.SINGULAR_WEIGHT),
+        (~singular, Status.SINGULAR_WEIGHT),
     )
     # NaN tells the solver not to try.
     A = only_where(fault == Status.SUCCESS, A, jnp.nan)
@@ -109,7 +68,7 @@ def _restore(solution: Solution, reduced: _Reduced) -> Solution:
     if E is not None and E_inverse is not None:
         X = only_where(solution.success, solution.P)
         for _ in range(2):
-            X = _left_divide(E.mT, E_inverse.mT, X).mT
+            X = left_divide(E.mT, E_inverse.mT, X).mT
         solution = dataclasses.replace(solution, P=(X + X.mT) / 2)
     return with_status(solution, jnp.where(fault == Status.SUCCESS, solution.status, fault))
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._linalg import axes
 from .._linalg.axes import Basis
 from .._linalg.loops import choose
+from .._linalg.matrices import eye_like, padded
 from .._linalg.norms import every
 from .._linalg.products import matmul
 from .._linalg.stacks import Matrix
@@ -46,6 +47,18 @@ def value_axes(plant: Plant) -> Basis:
         return choose(oblique, basis.after_units(state), Basis.of_units(jnp.ones_like(state)))
 
     return on_single_lanes(find, probe(without_disturbance(plant).game(1.0))[:2])
+
+
+def signal_axes(plant: Plant) -> Basis:
+    """The `value_axes` of a plant with a measurement, were all its inputs to regulate all outputs.
+
+    Unlike the X and Y of output feedback, that value is singular only along a hidden state.
+    """
+    assert plant.Bu is not None
+    assert plant.Cy is not None
+    B, C = jnp.concatenate([plant.Bw, plant.Bu], -1), jnp.concatenate([plant.Cz, plant.Cy], -2)
+    Cz, Dzu = padded(C, rows=(0, B.shape[-1])), padded(eye_like(B), rows=(C.shape[-2], 0))
+    return value_axes(Plant(A=plant.A, Bw=plant.Bw, Bu=B, Cz=Cz, Dzu=Dzu))
 
 
 def pole_axes(plant: Plant, gamma: Array) -> Basis:

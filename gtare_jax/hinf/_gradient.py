@@ -11,6 +11,7 @@ and the formula is extrapolated to where that vanishes.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,9 @@ from .._solver import solve
 from ._plant import Plant, inner
 from ._search import method_for
 
+# Gives f(plant, gamma), and whether the equations were solved.
+Barrier = Callable[[Plant, Array], tuple[Array, Array]]
+
 # The formula is tried this many distances above the best level: 1e-6 to 1e-2 in float64.
 # Too far, it is biased; too close to a pole, rounding swamps it.
 _RUNGS = 5
@@ -32,13 +36,18 @@ _RUNGS = 5
 _LARGEST_DISAGREEMENT = 0.1
 
 
-def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
-    """trace(P) in units of itself, less log det(-R11(P)), or 0 for an unsolved plant."""
+def relative_trace(P: Array) -> Array:
+    """trace(P) in units of itself."""
+    trace = jnp.trace(P, axis1=-2, axis2=-1)
+    return trace / lax.stop_gradient(jnp.where(trace > 0, trace, 1))
+
+
+def solve_for_barrier(plant: Plant, gamma: Array) -> tuple[Array, Array, Array]:
+    """The relative trace of P less log det(-R11(P)); P; and whether solved. If not, both are 0."""
     game = plant.game(gamma)
     solution = solve(game, method_for(gamma.dtype), throw=False)
-    P = jnp.where(solution.success[..., None, None], solution.P, 0)
-    trace = jnp.trace(P, axis1=-2, axis2=-1)
-    value = trace / lax.stop_gradient(jnp.where(trace > 0, trace, 1))
+    P = only_where(solution.success, solution.P)
+    value = relative_trace(P)
     if game.R11 is not None and (plant.discrete or plant.Dzw is not None or plant.Dw is not None):
         R11 = game.R11
         if plant.discrete:
@@ -46,15 +55,21 @@ def _barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
         if plant.Dw is not None:
             R11 += matmul(plant.Dw.mT, matmul(P[..., None, :, :], plant.Dw)).sum(-3)
         value -= 2 * jnp.log(jnp.diagonal(cholesky(-R11), axis1=-2, axis2=-1)).sum(-1)
-    return jnp.where(solution.success, value, 0), solution.success
+    return jnp.where(solution.success, value, 0), P, solution.success
 
 
-def _estimate(plant: Plant, gamma: Array) -> tuple[Plant, Array]:
+def barrier(plant: Plant, gamma: Array) -> tuple[Array, Array]:
+    """That of state feedback."""
+    value, _, solved = solve_for_barrier(plant, gamma)
+    return value, solved
+
+
+def _estimate(barrier: Barrier, plant: Plant, gamma: Array) -> tuple[Plant, Array]:
     """The formula at one level, and a multiple of that level's distance from the best."""
 
     def slopes(plant: Plant, gamma: Array) -> tuple[Array, Array]:
-        barrier, direction = functools.partial(_barrier, plant), lax.stop_gradient(gamma)
-        return jax.jvp(barrier, (gamma,), (direction,), has_aux=True)[1:]
+        along, direction = functools.partial(barrier, plant), lax.stop_gradient(gamma)
+        return jax.jvp(along, (gamma,), (direction,), has_aux=True)[1:]
 
     slope, pull_back, solved = jax.vjp(slopes, plant, gamma, has_aux=True)
     by_plant, by_gamma = pull_back(jnp.ones_like(slope))
@@ -63,11 +78,11 @@ def _estimate(plant: Plant, gamma: Array) -> tuple[Plant, Array]:
     return gradient, lax.stop_gradient(factor * slope)
 
 
-def level_gradient(plant: Plant, gamma: Array) -> Plant:
+def level_gradient(barrier: Barrier, plant: Plant, gamma: Array) -> Plant:
     """The gradient of the best level, which lies just under `gamma`, in every block."""
     step = float(jnp.finfo(gamma.dtype).eps) ** (-1 / 16)
     steps = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
-    rungs, distances = jax.vmap(lambda up: _estimate(plant, gamma * (1 + up)))(steps)
+    rungs, distances = jax.vmap(lambda up: _estimate(barrier, plant, gamma * (1 + up)))(steps)
 
     # Each pair of neighbours extrapolates to a distance of zero. The closest pair is used.
     gaps = jax.tree.map(lambda X: X[:-1] - X[1:], rungs)

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import numbers
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,23 +11,29 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.floats import epsilon
 from .._linalg.products import matmul
-from .._runtime.batching import over_problems
 from .._runtime.compiling import in_its_precision, jit_keeping
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
-from .._runtime.sharding import broadcast
 from .._solution.details import detailed
 from .._solution.solution import Solution
 from .._solution.status import Status
 from .._solution.throw import raise_on_failure
-from .._solver import solve, with_status
+from .._solver import Auto, probe, solve, with_status
 from . import _axes, _search, _units
-from ._gradient import level_gradient
-from ._plant import BLOCKS, Plant, blocks_of, for_each_plant, inner, is_noisy, size_of
-from ._synthesis import with_causes
-
-Result = TypeVar("Result")
+from ._gradient import barrier, level_gradient
+from ._plant import (
+    BLOCKS,
+    Plant,
+    blocks_of,
+    for_each_plant,
+    inner,
+    is_noisy,
+    size_of,
+    without_measurement,
+)
+from ._synthesis import attain, with_causes
 
 
 @exportable
@@ -49,16 +53,20 @@ class Optimum(eqx.Module):
     success: Bool[Array, "*batch"]
 
 
-def _on_a_flat_batch(
-    search: Callable[..., Result], rtol: float, plant: Plant, *rest: Any
-) -> Result:
-    inputs, rank = lax.stop_gradient((plant, *rest)), plant.A.ndim - 2
-    return over_problems(lambda flat: search(*broadcast(flat, 1), rtol), inputs, rank)
+def _estimate(plant: Plant, start: Array, rtol: float) -> Array:
+    return _search.estimate(lambda gamma: probe(plant.game(gamma)).plausible, start, rtol)
+
+
+def _confirm(plant: Plant, start: Array, hint: Array | None, rtol: float) -> _search.Found:
+    # Without noise P is on its own axes, where it keeps half its digits. A large gain needs them.
+    method = _search.method_for(start.dtype) if hint is None else Auto(rtol=epsilon(start) ** 0.5)
+    return _search.search(lambda gamma: attain(plant.game(gamma), method), start, hint, rtol)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(rtol: float, plant: Plant, hint: Array | None) -> Optimum:
-    gamma, lower, solution = _on_a_flat_batch(_search.search, rtol, plant, hint)
+    gamma, lower, solution, status = _search.on_a_flat_batch(_confirm, rtol, plant, hint)
+    solution = with_status(solution, status)
     return Optimum(gamma, lower, solution, solution.success)
 
 
@@ -72,7 +80,7 @@ def _(
     plant, d_plant = (only_where(success, p[0]) for p in (primals, tangents))
     gamma = jnp.where(success, optimum.gamma, 1)
     # A best level of zero has no singularity to follow.
-    gradient = only_where(success & (optimum.lower > 0), level_gradient(plant, gamma))
+    gradient = only_where(success & (optimum.lower > 0), level_gradient(barrier, plant, gamma))
     _, d_solution = jax.jvp(
         lambda plant: solve(plant.game(gamma), _search.method_for(gamma.dtype), throw=False),
         (plant,),
@@ -87,7 +95,7 @@ def _on_its_axes(plant: Plant, rtol: float) -> Optimum:
         return _optimum(rtol, plant, None)
     far = _axes.value_axes(lax.stop_gradient(plant))
     plant = _axes.turn(plant, far)
-    hint = _on_a_flat_batch(_search.estimate, rtol, plant)
+    hint = _search.on_a_flat_batch(_estimate, rtol, plant)
     near = _axes.pole_axes(lax.stop_gradient(plant), hint)
     optimum = _optimum(rtol, _axes.turn(plant, near), hint)
     solution = _axes.turn_back(_axes.turn_back(optimum.solution, near), far)
@@ -103,7 +111,7 @@ def _unless_rounding(plant: Plant, found: Optimum) -> Optimum:
     if plant.Bu is None:
         return found
     B, P, gamma = lax.stop_gradient((plant.Bu.mT, found.solution.P, found.gamma))
-    noise = _ROUNDINGS * float(jnp.finfo(P.dtype).eps)
+    noise = _ROUNDINGS * epsilon(P)
     missed = size_of(matmul(B, P)) < noise * size_of(matmul(jnp.abs(B), jnp.abs(P)))
     lost = missed[..., 0, 0] & (gamma * noise > 1)
     status = jnp.where(lost, Status.PRECISION_EXHAUSTED.value, found.solution.status)
@@ -137,10 +145,8 @@ def optimal_gamma(plant: Plant, rtol: float = 1e-6, throw: bool = True) -> Optim
             digits, `lower` shows how close it is.
         throw: Whether a failure raises, as in `gtare_jax.solve`.
     """
-    blocks = blocks_of(plant)
-    if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
-        raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
-    optimum = _optimal_gamma(plant, rtol=float(rtol))
+    plant = without_measurement(plant)
+    blocks, optimum = blocks_of(plant), _optimal_gamma(plant, rtol=_search.check_rtol(rtol))
     optimum = dataclasses.replace(optimum, solution=with_causes(plant, optimum.solution, "level"))
     if not throw:
         return optimum

@@ -15,9 +15,9 @@ from .._game.arrays import as_operand, as_switch, require
 from .._game.blocks import Block, conform, refuse_ambiguous_noise
 from .._game.blocks import batch_shape as common_batch
 from .._game.game import Game
-from .._linalg.products import matmul
+from .._game.systems import as_state_space, is_system, read_system
+from .._linalg.products import masked_product, matmul
 from .._runtime.exporting import exportable
-from .._runtime.masking import where_finite
 from .._runtime.sharding import broadcast, on_each_device
 
 Result = TypeVar("Result")
@@ -32,36 +32,37 @@ BLOCKS = {
     "C": Block("n", "n", noise=True),
     "Dw": Block("n", "mw", noise=True),
     "Du": Block("n", "mu", noise=True),
+    "Cy": Block("my", "n"),
+    "Dyw": Block("my", "mw"),
+    "Dyu": Block("my", "mu"),
 }
-WITH_GAIN = BLOCKS | {"K": Block("mu", "n")}
-
-
-def _as_state_space(sys: Any) -> str:
-    """The call that converts a system of SciPy's or python-control's."""
-    return "sys.to_ss()" if type(sys).__module__.startswith("scipy") else "control.ss(sys)"
-
-
-@jax.jit
-def _gram(X: Array, Y: Array) -> Array:
-    """X'Y. A NaN in one plant's factor stays out of the gradient of a factor that all share."""
-    ndim = max(X.ndim, Y.ndim)
-    factors = [lax.broadcast_to_rank(M, ndim) for M in (X.mT, Y)]
-    return where_finite(lambda factors: matmul(*factors), factors, ndim - 2)
+# What functions of a plant take besides the plant.
+COMPANIONS = {
+    "K": Block("mu", "n"),
+    "gamma": Block("one", "one"),
+    "controller.A": Block("k", "k"),
+    "controller.B": Block("k", "my"),
+    "controller.C": Block("mu", "k"),
+    "controller.D": Block("mu", "my"),
+}
 
 
 @exportable
 class Plant(eqx.Module):
-    """A system with a disturbance w, a control u and a regulated output z.
+    """A system with a disturbance w, a control u, a regulated output z and a measurement y.
 
         dx = (A x + Bw w + Bu u) dt + sum_l (C_l x + Dw_l w + Du_l u) dw_l
         z  = Cz x + Dzw w + Dzu u
+        y  = Cy x + Dyw w + Dyu u
 
-    Blocks are given as for `Game`, batch axes included. An omitted block is zero.
+    Blocks are given as for `Game`, batch axes included. An omitted block is zero. State feedback
+    sees all of x, and ignores y.
 
     Args:
         A, Bw, Bu: n x n, n x mw and n x mu.
         Cz, Dzw, Dzu: p x n, p x mw and p x mu.
         C, Dw, Du: The noise terms, r x n x n, r x n x mw and r x n x mu.
+        Cy, Dyw, Dyu: my x n, my x mw and my x mu.
         discrete: Whether time is discrete, as for `Game`.
     """
 
@@ -74,6 +75,9 @@ class Plant(eqx.Module):
     C: Float[Array, "*batch r n n"] | None
     Dw: Float[Array, "*batch r n mw"] | None
     Du: Float[Array, "*batch r n mu"] | None
+    Cy: Float[Array, "*batch my n"] | None
+    Dyw: Float[Array, "*batch my mw"] | None
+    Dyu: Float[Array, "*batch my mu"] | None
     discrete: bool = eqx.field(static=True, default=False)
 
     def __init__(
@@ -88,12 +92,18 @@ class Plant(eqx.Module):
         C: Any = None,
         Dw: Any = None,
         Du: Any = None,
+        Cy: Any = None,
+        Dyw: Any = None,
+        Dyu: Any = None,
         discrete: bool = False,
     ) -> None:
-        values = dict(zip(BLOCKS, (A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du), strict=True))
+        given = A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du, Cy, Dyw, Dyu
+        values = dict(zip(BLOCKS, given, strict=True))
         require(values, "A", "Bw", "Cz")
-        if Dzu is not None or Du is not None:
+        if Dzu is not None or Du is not None or Dyu is not None:
             require(values, "Bu")
+        if Dyw is not None or Dyu is not None:
+            require(values, "Cy")
         arrays, _ = conform(values, BLOCKS)
         refuse_ambiguous_noise(arrays, BLOCKS)
         for name in BLOCKS:
@@ -101,61 +111,59 @@ class Plant(eqx.Module):
         self.discrete = as_switch("discrete", discrete)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle from an earlier release has no time domain.
-        vars(self).update({"discrete": False} | state)
+        # A pickle from an earlier release has no time domain and no measurement.
+        vars(self).update(dict.fromkeys(BLOCKS) | {"discrete": False} | state)
 
     @classmethod
-    def from_statespace(cls, sys: Any, controls: int) -> "Plant":
+    def from_statespace(cls, sys: Any, controls: int, measurements: int = 0) -> "Plant":
         """The plant of a python-control or SciPy `StateSpace`, in its time domain.
 
-        The last `controls` inputs are u, the others w, and every output is part of z.
+        The last `controls` inputs are u, and the others w. The last `measurements` outputs are y,
+        and the others z.
         """
-        if not all(hasattr(sys, name) for name in "ABCD"):
-            raise TypeError(
-                f"Expected a state-space system with A, B, C and D; got {type(sys).__name__}. "
-                f"Convert it with {_as_state_space(sys)}."
-            )
-        B, D = np.asarray(sys.B), np.asarray(sys.D)
-        mw = B.shape[1] - operator.index(controls)
+        A, B, C, D, discrete = read_system(sys)
+        mw, p = B.shape[1] - operator.index(controls), len(C) - operator.index(measurements)
         if controls < 0 or mw < 1:
             raise ValueError(
                 f"controls must leave at least one of the {B.shape[1]} inputs as a disturbance; "
                 f"got {controls}."
             )
-        inputs = {"Bw": B[:, :mw], "Bu": B[:, mw:], "Dzw": D[:, :mw], "Dzu": D[:, mw:]}
-        return cls(A=sys.A, Cz=sys.C, **inputs, discrete=bool(getattr(sys, "dt", None)))
+        if measurements < 0 or (measurements and p < 1):
+            raise ValueError(
+                f"measurements must leave at least one of the {len(C)} outputs to regulate; "
+                f"got {measurements}."
+            )
+        blocks = {
+            "Bw": B[:, :mw],
+            "Bu": B[:, mw:],
+            "Cz": C[:p],
+            "Dzw": D[:p, :mw],
+            "Dzu": D[:p, mw:],
+        }
+        if measurements:
+            blocks |= {"Cy": C[p:], "Dyw": D[p:, :mw], "Dyu": D[p:, mw:]}
+        return cls(A=A, **blocks, discrete=bool(discrete))
 
     def game(self, gamma: Any) -> Game:
         """The game with the cost |z|^2 - gamma^2 |w|^2, in which w is player 1.
 
         `gamma` is positive. Its axes are batch axes.
         """
-        gamma = as_operand("gamma", gamma)
-        if isinstance(gamma, np.ndarray) and (gamma <= 0).any():
-            raise ValueError(f"gamma must be positive; got {gamma.min()}.")
-        gamma = jnp.asarray(gamma, self.A.dtype)[..., None, None]
-        own = batch_shape(self)
-        try:
-            batch = np.broadcast_shapes(own, gamma.shape[:-2])
-        except ValueError:
-            raise ValueError(
-                f"gamma has shape {gamma.shape[:-2]}, which does not broadcast with the plant's "
-                f"batch shape {own}."
-            ) from None
-
+        gamma = as_level(self, gamma)
+        batch = np.broadcast_shapes(batch_shape(self), gamma.shape[:-2])
         refuse_ambiguous_noise(blocks_of(self), BLOCKS, batch)
 
         def gram(X: Array | None, Y: Array | None) -> Array | None:
-            return None if X is None or Y is None else _gram(X, Y)
+            return None if X is None or Y is None else masked_product(X.mT, Y)
 
         def noise(X: Array | None) -> Array | None:
             return None if X is None else lax.broadcast_to_rank(X, len(batch) + 3)
 
         eye = lax.broadcast_to_rank(jnp.eye(self.Bw.shape[-1], dtype=gamma.dtype), gamma.ndim)
         # A traced gamma that is negative gives a positive R11, and so is refused too.
-        R11 = -_gram(gamma, jnp.abs(gamma)) * eye
+        R11 = -masked_product(gamma, jnp.abs(gamma)) * eye
         if self.Dzw is not None:
-            terms = R11, _gram(self.Dzw, self.Dzw)
+            terms = R11, masked_product(self.Dzw.mT, self.Dzw)
             R11 = jnp.add(*(lax.broadcast_to_rank(X, len(batch) + 2) for X in terms))
         R22 = gram(self.Dzu, self.Dzu)
         if R22 is None and self.Bu is not None:
@@ -177,14 +185,30 @@ class Plant(eqx.Module):
         )
 
 
+def as_level(plant: Plant, gamma: Any) -> Array:
+    """The levels, checked, as 1 x 1 matrices."""
+    gamma = as_operand("gamma", gamma)
+    if isinstance(gamma, np.ndarray) and (gamma <= 0).any():
+        raise ValueError(f"gamma must be positive; got {gamma.min()}.")
+    gamma, own = jnp.asarray(gamma, plant.A.dtype), batch_shape(plant)
+    try:
+        np.broadcast_shapes(own, gamma.shape)
+    except ValueError:
+        raise ValueError(
+            f"gamma has shape {gamma.shape}, which does not broadcast with the plant's batch "
+            f"shape {own}."
+        ) from None
+    return gamma[..., None, None]
+
+
 def blocks_of(plant: Plant) -> dict[str, Array]:
     """The blocks that are present."""
     if not isinstance(plant, Plant):
-        is_system = any(hasattr(plant, name) for name in ("to_ss", "ninputs"))
-        system = "sys" if hasattr(plant, "D") else _as_state_space(plant)
+        system = "sys" if hasattr(plant, "D") else as_state_space(plant)
         hint = f" For a system, pass hinf.Plant.from_statespace({system}, controls=0), with the"
         hint += " number of its last inputs that are controls."
-        raise TypeError(f"Expected an hinf.Plant; got {type(plant).__name__}.{hint * is_system}")
+        hint *= is_system(plant)
+        raise TypeError(f"Expected an hinf.Plant; got {type(plant).__name__}.{hint}")
     return {name: getattr(plant, name) for name in BLOCKS if getattr(plant, name) is not None}
 
 
@@ -206,28 +230,36 @@ def without_disturbance(plant: Plant) -> Plant:
     return with_blocks(plant, blocks_of(plant) | silent)
 
 
+def without_measurement(plant: Plant) -> Plant:
+    blocks = {name: X for name, X in blocks_of(plant).items() if BLOCKS[name].rows != "my"}
+    return plant if plant.Cy is None else with_blocks(plant, blocks)
+
+
 def size_of(X: Array | None) -> Any:
     """The largest entry of each matrix, in magnitude. An absent block is zero."""
     return 0.0 if X is None else jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True, initial=0)
 
 
+def with_companions(plant: Plant, companions: Mapping[str, Any]) -> dict[str, Array]:
+    """The blocks and those companions that are not `None`, checked against one another."""
+    return conform(blocks_of(plant) | dict(companions), BLOCKS | COMPANIONS)[0]
+
+
 def for_each_plant(
-    function: Callable[[Plant, Array | None], Result], plant: Plant, K: Array | None = None
+    function: Callable[[Plant, dict[str, Array]], Result], plant: Plant, **companions: Any
 ) -> Result:
-    """Apply `function` to each device's share of the plants and gains, all broadcast."""
-    if K is not None:
-        require(blocks_of(plant), "Bu")
-    blocks, _ = conform(blocks_of(plant) | {"K": K}, WITH_GAIN)
-    rank = len(common_batch(blocks, WITH_GAIN))
+    """Apply `function` to each device's share of the plants and companions, all broadcast."""
+    shapes, blocks = BLOCKS | COMPANIONS, with_companions(plant, companions)
+    rank = len(common_batch(blocks, shapes))
     blocks = {
-        name: lax.broadcast_to_rank(X.astype(plant.A.dtype), rank + WITH_GAIN[name].rank)
+        name: lax.broadcast_to_rank(X.astype(plant.A.dtype), rank + shapes[name].rank)
         for name, X in blocks.items()
     }
 
     def on_a_device(blocks: dict[str, Array]) -> Result:
         whole = broadcast(blocks, rank)
-        K = whole.pop("K", None)
-        return function(with_blocks(plant, whole), K)
+        extras = {name: whole.pop(name) for name in COMPANIONS if name in whole}
+        return function(with_blocks(plant, whole), extras)
 
     return on_each_device(on_a_device, blocks, rank)
 

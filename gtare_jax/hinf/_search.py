@@ -1,8 +1,8 @@
 """Bracket the best level of a flat batch of plants in balanced units. It has no derivative."""
 
-import functools
+import numbers
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._runtime.batching import over_problems
 from .._runtime.masking import for_each_entry
-from .._runtime.sharding import vary_together
-from .._solution.solution import Solution
+from .._runtime.sharding import broadcast, vary_together
 from .._solution.status import Status
-from .._solver import Auto, probe, with_status
+from .._solver import Auto
 from ._plant import Plant
-from ._synthesis import attain
+
+Result = TypeVar("Result")
+
+# Tries each plant's level. Its result is any pytree with the fields `success` and `status`.
+Attempt = Callable[[Array], Any]
 
 # Until it has a bracket, the search strides in log(gamma), and each stride is longer by a factor.
 _FIRST_STRIDE, _STRIDE_GROWTH = 0.5, 4
@@ -27,12 +31,26 @@ _HEADROOM_SHARE, _BRACKET_SHARE = 0.25, 0.7
 _TRIALS = 120
 # Close to the best level these failures do not say which side of it they are on. Without noise
 # NOT_STABILIZED is among them, as gamma has no bearing on whether the plant is stabilizable.
-_ROUNDING = (Status.CRITICAL, Status.PRECISION_EXHAUSTED)
+_ROUNDING = (Status.CRITICAL, Status.CRITICAL_MEASUREMENT, Status.PRECISION_EXHAUSTED)
 
 
 def method_for(dtype: jax.typing.DTypeLike) -> Auto:
     """Near the best level P is as sensitive as 1 / (gamma - best), and has fewer digits."""
     return Auto(rtol=float(jnp.finfo(dtype).eps) ** 0.25 / 16)
+
+
+def check_rtol(rtol: Any) -> float:
+    if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
+        raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
+    return float(rtol)
+
+
+def on_a_flat_batch(
+    function: Callable[..., Result], rtol: float, plant: Plant, *rest: Any
+) -> Result:
+    """`function(plant, start, *rest, rtol)`, where `start` is a level of 1 for each plant."""
+    inputs = lax.stop_gradient((plant, jnp.ones_like(plant.A[..., 0, 0]), *rest))
+    return over_problems(lambda flat: function(*broadcast(flat, 1), rtol), inputs, plant.A.ndim - 2)
 
 
 def _level_range(dtype: jax.typing.DTypeLike) -> tuple[float, float]:
@@ -41,24 +59,29 @@ def _level_range(dtype: jax.typing.DTypeLike) -> tuple[float, float]:
     return smallest, 1 / smallest
 
 
+class Found(NamedTuple):
+    gamma: Array  # a level that is attained, within `rtol` of the best; NaN on failure
+    lower: Array  # one that is not
+    solution: Any  # the attempt just under `gamma`, whose own status may be too hopeful
+    status: Array
+
+
 class _Bracket(NamedTuple):
     low: Array  # the highest level that failed, or 0
     high: Array  # the lowest level that was attained, or infinity
     refuted: Array  # the highest level that failed for a reason other than rounding
     trial: Array  # NaN once the search is over
     stride: Array
-    solution: Solution  # at `high`, or the last failure while there is none
+    solution: Any  # at `high`, or the last failure while there is none
 
 
-def _guess(plant: Plant, gamma: Array) -> Solution:
-    """A Solution of which only the verdict means anything, and that only as a hint."""
-    plausible = probe(plant.game(gamma)).plausible
-    status = jnp.where(plausible, Status.SUCCESS.value, Status.NO_SOLUTION_FOUND.value)
-    return Solution(gamma, gamma, gamma, plausible, status.astype(jnp.int32), gamma, gamma)
+class _Guess(NamedTuple):
+    success: Array
+    status: Array
 
 
 def _bisect(
-    attempt: Callable[[Array], Solution],
+    attempt: Attempt,
     guess: Array,
     stride: float,
     rtol: float,
@@ -125,37 +148,31 @@ def _narrowed(rtol: float, dtype: jax.typing.DTypeLike) -> float:
     return max(_BRACKET_SHARE * rtol, 4 * float(jnp.finfo(dtype).eps))
 
 
-def estimate(plant: Plant, rtol: float) -> Array:
+def estimate(is_plausible: Callable[[Array], Array], start: Array, rtol: float) -> Array:
     """A level just above the best of a noise-free plant, or NaN.
 
     This search certifies nothing. It costs a fraction, and usually leaves two levels to confirm.
     """
-    rtol = _narrowed(rtol, plant.A.dtype)
-    start = jnp.ones_like(plant.A[:, 0, 0])
-    high = _bisect(functools.partial(_guess, plant), start, _FIRST_STRIDE, rtol / 2, 1).high
+
+    def guess(gamma: Array) -> _Guess:
+        return _Guess(is_plausible(gamma), jnp.zeros_like(gamma, jnp.int32))
+
+    rtol = _narrowed(rtol, start.dtype)
+    high = _bisect(guess, start, _FIRST_STRIDE, rtol / 2, 1).high
     return jnp.where(jnp.isfinite(high), high * (1 + rtol / 4), jnp.nan)
 
 
-def search(plant: Plant, hint: Array | None, rtol: float) -> tuple[Array, Array, Solution]:
-    """An attained level within `rtol` of the best, a level that is not, and the solution.
-
-    `hint` is the `estimate`, which a plant with noise does not have.
-    """
-    dtype = plant.A.dtype
+def search(attempt: Attempt, start: Array, hint: Array | None, rtol: float) -> Found:
+    """Close in on the best level, from the `estimate` as a hint unless the plant has noise."""
+    dtype = start.dtype
     eps = float(jnp.finfo(dtype).eps)
     headroom, rtol = 1 + _HEADROOM_SHARE * rtol, _narrowed(rtol, dtype)
-    slack = _slack(rtol, dtype)
-    guess, stride = jnp.ones_like(plant.A[:, 0, 0]), _FIRST_STRIDE
-    doubtful, method = _ROUNDING, method_for(dtype)
+    slack, stride, doubtful = _slack(rtol, dtype), _FIRST_STRIDE, _ROUNDING
     if hint is not None:
         doubtful = (*_ROUNDING, Status.NOT_STABILIZED)
         # The first stride stays just inside the tolerance, so that it can close the bracket.
-        guess, stride = jnp.where(jnp.isnan(hint), guess, hint), 0.95 * rtol
-        # On its own axes P keeps half its digits, and a gain so large needs them.
-        method = Auto(rtol=eps**0.5)
-    end = _bisect(
-        lambda gamma: attain(plant.game(gamma), method), guess, stride, rtol, slack, doubtful
-    )
+        start, stride = jnp.where(jnp.isnan(hint), start, hint), 0.95 * rtol
+    end = _bisect(attempt, start, stride, rtol, slack, doubtful)
     lower, floor = end.refuted, end.high / (1 + slack)
     if hint is not None:
         # Rounding would not stop the estimate and the certificate at the same level.
@@ -169,5 +186,5 @@ def search(plant: Plant, hint: Array | None, rtol: float) -> tuple[Array, Array,
     too_low = (status == Status.LEVEL_NOT_ATTAINED) | (status == Status.NO_SOLUTION_FOUND)
     status = jnp.where(too_low, Status.NOT_STABILIZED.value, status)
     status = jnp.where(end.solution.success & ~sure, Status.PRECISION_EXHAUSTED.value, status)
-    solution = with_status(end.solution, status)
-    return jnp.where(solution.success, end.high * headroom, jnp.nan), lower, solution
+    gamma = jnp.where(status == Status.SUCCESS, end.high * headroom, jnp.nan)
+    return Found(gamma, lower, end.solution, status)

@@ -14,6 +14,7 @@ from .._game.game import BLOCKS, Game
 from .._game.game import blocks_of as game_blocks
 from .._linalg.elimination import cholesky
 from .._linalg.floats import epsilon
+from .._linalg.matrices import eye_like
 from .._runtime.compiling import jit_keeping
 from .._runtime.masking import all_finite
 from .._solution.details import detailed
@@ -21,7 +22,7 @@ from .._solution.solution import Solution, in_terms_of
 from .._solution.status import Status
 from .._solution.throw import raise_on_failure
 from .._solver import Auto, is_unstabilizable, solve_quietly, with_status
-from ._plant import Plant, blocks_of, for_each_plant
+from ._plant import Plant, blocks_of, for_each_plant, without_measurement
 from ._units import scaled, units_of
 
 # Those by which a singular weight may seem to be definite.
@@ -33,7 +34,7 @@ def _require_stability(game: Game, solution: Solution) -> Solution:
     useless = solution.success & ~is_mean_square_stable(game, None, solution.K2)
     if game.R22 is not None and (game.discrete or game.D2 is not None):
         # With a weight on every control, only a P that has turned negative can undo its sign.
-        eye = lax.broadcast_to_rank(jnp.eye(game.R22.shape[-1], dtype=game.A.dtype), game.R22.ndim)
+        eye = eye_like(game.R22)
         weight = lax.stop_gradient(game.R22) * (1 - _ROUNDINGS * epsilon(eye) * eye)
         weighted = all_finite(cholesky(weight), weight.ndim - 2)
         weighted = lax.broadcast_to_rank(weighted, useless.ndim)
@@ -58,7 +59,7 @@ def _blame_the_plant(plant: Plant, status: Array) -> Array:
     if plant.discrete:
         vague |= status == Status.R11_NOT_NEGATIVE
 
-    def balanced(plant: Plant, _: Array | None) -> tuple[Array, Array]:
+    def balanced(plant: Plant, _: object) -> tuple[Array, Array]:
         plant = scaled(plant, units_of(plant))
         return plant.A, plant.A[..., :0] if plant.Bu is None else plant.Bu
 
@@ -84,7 +85,7 @@ def solve(plant: Plant, gamma: Any, throw: bool = True) -> Solution:
     K1 is the worst disturbance. The axes of `gamma` are batch axes, and `throw` is as in
     `gtare_jax.solve`.
     """
-    blocks_of(plant)
+    plant = without_measurement(plant)
     game = plant.game(gamma)
     solution = with_causes(plant, attain(game, Auto()), "plant")
     if not throw:

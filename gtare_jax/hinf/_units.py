@@ -37,8 +37,9 @@ def balance_plant(plant: Plant) -> Scaling:
 
 
 def scaled(plant: Plant, units: Units) -> Plant:
-    one = jnp.ones_like(units.z)
-    of = {"n": units.state, "mw": units.w, "mu": one, "p": units.z}
+    """With a measurement, u goes with z and y with w, so that Dzu and Dyw stay as they are."""
+    u = jnp.ones_like(units.z) if plant.Cy is None else units.z
+    of = {"n": units.state, "mw": units.w, "mu": u, "p": units.z, "my": units.w}
     blocks = {}
     for name, X in blocks_of(plant).items():
         factors = of[BLOCKS[name].rows], of[BLOCKS[name].columns].mT

@@ -43,6 +43,13 @@ def test_plain_output(gtare):
     np.testing.assert_allclose(gt.load_solution("solution.mat").K2, [[-2]])
 
 
+def test_the_correct_digits_are_counted(gtare):
+    assert "P has at least 15 correct digits" in gtare(SCALAR)[1]
+    batch = SCALAR | {"R": [[[1]], [[-1]]]}
+    assert "P has at least 15 correct digits" in gtare(batch)[1]
+    assert strict_json(gtare(batch, "--json")[1])["digits"] == [15, 0]
+
+
 def test_discrete_time_from_the_file_or_the_option(gtare):
     for blocks, options in ((SCALAR | {"dt": 0.1}, ()), (SCALAR, ("--discrete",))):
         assert "Time is discrete." in gtare(blocks, *options)[1]

@@ -17,7 +17,7 @@ LAYERS = [
     "_native",
     "_solver",
     "_analysis",
-    "hinf learn _files",
+    "control hinf learn _files",
     "examples plot",
     "_cli",
     "__init__ __main__",
@@ -45,6 +45,7 @@ def test_imports_point_down():
 
 
 def test_applications_use_only_the_solvers_named_interface():
-    used = [t for source, t in imports() if source in ("hinf", "learn") and t[0] == "_solver"]
+    applications = "control", "hinf", "learn"
+    used = [t for source, t in imports() if source in applications and t[0] == "_solver"]
     assert used
     assert [target for target in used if target[1] not in _solver.__all__ or target[2:]] == []

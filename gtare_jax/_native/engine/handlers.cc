@@ -5,6 +5,7 @@
 #include <cstring>
 #include <exception>
 
+#include "accuracy.h"
 #include "batching.h"
 #include "lapack.h"
 #include "pipeline.h"
@@ -53,7 +54,7 @@ ffi::Future in_layout(ffi::ThreadPool pool, int64_t games, int n, Work work) {
   return in_groups<Alone<T>>(pool, games, n, work);
 }
 
-// Calls work(inputs, outputs, group, n) on every group. The first output is n x n for each game.
+// Calls work(inputs, outputs, group, n) on every group. The first input is n x n.
 template <class Inputs, class Outputs, bool Unroll, class Work>
 ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                 Work work) noexcept {
@@ -68,7 +69,7 @@ ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remaini
     const auto bound = [work, inputs = unpack<Inputs>(input), outputs = unpack<Outputs>(output)](
                            const auto& group, auto n) { work(inputs, outputs, group, n); };
     const int64_t games = output(0).dimensions()[0];
-    const int n = static_cast<int>(output(0).dimensions()[1]);
+    const int n = static_cast<int>(input(0).dimensions()[1]);
     return output(0).element_type() == ffi::F64 ? in_layout<double, Unroll>(pool, games, n, bound)
                                                 : in_layout<float, Unroll>(pool, games, n, bound);
   } catch (const std::exception& error) {
@@ -114,6 +115,13 @@ ffi::Future lyapunov(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Re
   return run<LyapunovInputs, LyapunovOutputs, false>(pool, arguments, results, work);
 }
 
+ffi::Future accuracy(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
+                     ffi::RemainingRets results) {
+  return run<Blocks, Accuracy, false>(pool, arguments, results,
+                                      [](const Blocks& in, const Accuracy& out, const auto& group,
+                                         auto n) { judge(in, out, group, n); });
+}
+
 auto binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets(); }
 
 }  // namespace
@@ -128,6 +136,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     gtare_lyapunov, gtare::lyapunov,
     gtare::binding().Attr<double>("tolerance").Attr<bool>("symmetric").Attr<bool>("adjoint"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_accuracy, gtare::accuracy, gtare::binding());
 
 // Each argument is an array of function pointers, in the order of `Routines`.
 extern "C" void gtare_use_lapack(const gtare::Routines<float>* single,

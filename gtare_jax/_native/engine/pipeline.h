@@ -103,7 +103,7 @@ void begin(const Blocks& blocks, const Results& results, const Options& options,
   const auto& u = scaling.input;
   eq = in_units(eq, scaling);
   const Task<V, N> task{std::move(eq),
-                        {options.rtol, 1 / largest(per_x) * per_x},
+                        {options.rtol, scaling.user_units()},
                         static_cast<double>(options.max_steps),
                         fault == kSuccess};
 

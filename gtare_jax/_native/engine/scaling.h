@@ -18,6 +18,12 @@ struct Scaling {
   Column<V, N> state;
   Column<V, int> input;
   V rate;
+
+  // The user's P is units * P * units', up to a factor that keeps it in range.
+  [[nodiscard]] Column<V, N> user_units() const {
+    const auto per_state = reciprocal(state);
+    return 1 / largest(per_state) * per_state;
+  }
 };
 
 template <class V>

@@ -47,13 +47,17 @@ Matrix<V, int> head(const Matrix<V, int>& X, int bits) {
   });
 }
 
+// What rounding takes from a + b.
+template <class V>
+V lost(V a, V b) {
+  const V high = a + b, b_kept = high - a;
+  return (a - (high - b_kept)) + (b - b_kept);
+}
+
 template <class V>
 Twofold<V> add(const Twofold<V>& A, const Twofold<V>& B) {
-  const auto lost = [](V a, V b, V a_low, V b_low) {
-    const V high = a + b, b_kept = high - a;
-    return ((a - (high - b_kept)) + (b - b_kept)) + (a_low + b_low);
-  };
-  return {A.high + B.high, entrywise(lost, A.high, B.high, A.low, B.low)};
+  const auto low = [](V a, V b, V a_low, V b_low) { return lost(a, b) + (a_low + b_low); };
+  return {A.high + B.high, entrywise(low, A.high, B.high, A.low, B.low)};
 }
 
 template <class V>

@@ -13,8 +13,8 @@ from ..._linalg.loops import choose, iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import every
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
-from ..._solution.status import Status
-from ..certificate import certify, first_failure, is_near_root
+from ..._solution.status import Status, first_failure
+from ..certificate import certify, is_near_root
 from ..diagnosis import diagnose
 from .continuation import continue_to_real
 from .freeze import frozen_step

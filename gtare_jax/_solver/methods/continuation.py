@@ -23,8 +23,7 @@ from ..._linalg.floats import epsilon
 from ..._linalg.loops import iterate
 from ..._linalg.norms import norm, squared_norm
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity
-from ..._solution.status import Status
-from ..certificate import first_failure
+from ..._solution.status import Status, first_failure
 from .freeze import frozen_step
 
 # The weights are scaled to about 1, and the first damping is well below that.

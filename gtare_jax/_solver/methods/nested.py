@@ -8,8 +8,8 @@ from ..._game.equation import Equation, Point, linearize, signs_hold
 from ..._linalg.loops import iterate
 from ..._linalg.norms import norm
 from ..._linalg.stacks import Flag, Matrix, Number, fill
-from ..._solution.status import Status
-from ..certificate import certify, first_failure
+from ..._solution.status import Status, first_failure
+from ..certificate import certify
 from .continuation import continue_to_real
 from .method import Method, Outcome, Stage, Task, blame_step_limit
 from .newton import careful_newton

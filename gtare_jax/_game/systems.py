@@ -1,0 +1,38 @@
+"""Read the systems of python-control and SciPy, without importing either."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class System(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    discrete: bool | None  # None: python-control's system that fits either time domain
+
+
+def _is_scipys(sys: Any) -> bool:
+    return type(sys).__module__.startswith("scipy")
+
+
+def is_system(value: Any) -> bool:
+    """In any form, a transfer function included."""
+    return hasattr(value, "dt")
+
+
+def as_state_space(sys: Any) -> str:
+    """The call that converts a system."""
+    return "sys.to_ss()" if _is_scipys(sys) else "control.ss(sys)"
+
+
+def read_system(sys: Any) -> System:
+    if not all(hasattr(sys, name) for name in "ABCD"):
+        raise TypeError(
+            f"Expected a state-space system with A, B, C and D; got {type(sys).__name__}. "
+            f"Convert it with {as_state_space(sys)}."
+        )
+    dt = getattr(sys, "dt", None)
+    discrete = None if dt is None and not _is_scipys(sys) else bool(dt)
+    return System(sys.A, np.asarray(sys.B), np.asarray(sys.C), np.asarray(sys.D), discrete)

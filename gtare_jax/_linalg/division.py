@@ -1,0 +1,86 @@
+"""Division of plain matrices that is differentiable, and that a singular member does not spoil."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._runtime.batching import on_single_lanes
+from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.masking import only_where
+from . import lapack
+from .floats import epsilon, unit_of
+from .matrices import eye_like
+from .products import mul
+from .stacks import Matrix, t
+
+# A column that the others explain to within this many roundings depends on them.
+_ROUNDINGS = 100
+
+
+def invert(M: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+    """The inverses of a batch, and which matrices are singular in any units.
+
+    The rounding in each entry is relative to `sizes`, by default to that entry.
+    """
+    M, sizes = lax.stop_gradient((M, jnp.abs(M) if sizes is None else sizes))
+    inverse = on_single_lanes(lapack.inverse, M)
+    # The trace of |M^-1| |M| is a condition number that no scaling of rows or columns changes.
+    condition = jnp.sum(jnp.abs(inverse) * sizes.mT, (-2, -1))
+    return inverse, ~(condition * epsilon(M) < 1)
+
+
+def left_divide(E: Array, E_inverse: Array, X: Array) -> Array:
+    """E^-1 X, differentiable in both."""
+    E, E_inverse = to_stacks((E, E_inverse))
+
+    def solver(M: Matrix, inverse: Matrix) -> Any:
+        def solve(_: Any, B: Matrix) -> Matrix:
+            rough = mul(inverse, B)
+            return rough + mul(inverse, B - mul(M, rough))
+
+        return solve
+
+    fixed = lax.stop_gradient(E)
+    return from_stacks(
+        lax.custom_linear_solve(
+            lambda X: mul(E, X),
+            to_stacks(X),
+            solver(fixed, E_inverse),
+            solver(t(fixed), t(E_inverse)),
+        )
+    )
+
+
+def around_loop(G: Array, X: Array) -> tuple[Array, Array]:
+    """(I - G)^-1 X, and whether I - G is regular. Where it is not, the result is zero."""
+    M = eye_like(G) - G
+    inverse, singular = invert(M, eye_like(G) + jnp.abs(G))
+    return left_divide(*only_where(~singular, (M, inverse, X))), ~singular
+
+
+def orthonormalize(M: Array) -> tuple[Array, Array, Array]:
+    """U = M T with orthonormal columns, T, and whether M has independent columns.
+
+    This is Gram and Schmidt's method, run twice to make up for its rounding.
+    """
+    p, m = M.shape[-2:]
+    places = lax.broadcast_to_rank(jnp.arange(m, dtype=jnp.int32), M.ndim)
+
+    def lengths(W: Array) -> Array:
+        return jnp.sum(W[..., :p, :] ** 2, -2, keepdims=True)
+
+    def step(W: Array, k: Array) -> tuple[Array, Array]:
+        column, least = (lax.dynamic_index_in_dim(X, k, M.ndim - 1) for X in (W, floor))
+        kept = lengths(column) > least
+        column *= jnp.where(kept, lax.rsqrt(jnp.where(kept, lengths(column), 1)), 0)
+        shares = jnp.sum(column[..., :p, :] * W[..., :p, :], -2, keepdims=True)
+        return jnp.where(places == k, column, W - column * jnp.where(places > k, shares, 0)), kept
+
+    units = unit_of(jnp.max(jnp.abs(lax.stop_gradient(M)), -2, keepdims=True, initial=0))
+    W = jnp.concatenate([M / units, eye_like(M) / units], -2)
+    floor = (_ROUNDINGS * epsilon(M)) ** 2 * lax.stop_gradient(lengths(W))
+    W, kept = lax.scan(step, W, np.tile(np.arange(m, dtype=np.int32), 2))
+    return W[..., :p, :], W[..., p:, :], kept.all((0, -2, -1))

@@ -1,0 +1,193 @@
+"""python-control's `lqr`, `dlqr`, `lqe` and `dlqe`, with their arguments, results and signs.
+
+Unlike those they take batch axes, and work under `jit`, `vmap` and `grad`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ._game.arrays import require, warn_if_asymmetric
+from ._game.blocks import Block, batch_shape, conform
+from ._game.equation import Equation, closed_loop
+from ._game.game import Game
+from ._game.parts import for_each_game
+from ._game.systems import is_system, read_system
+from ._linalg import lapack
+from ._linalg.matrices import eye_like, padded
+from ._linalg.products import masked_product
+from ._runtime.batching import on_single_lanes
+from ._runtime.compiling import jit_keeping
+from ._runtime.masking import only_where
+from ._runtime.sharding import broadcast
+from ._solution.details import detailed
+from ._solution.solution import Solution, in_terms_of
+from ._solution.status import Status
+from ._solution.throw import raise_on_failure
+from ._solver import Auto, solve, with_status
+
+__all__ = ["dlqe", "dlqr", "lqe", "lqr"]
+
+# The gain, the solution of the Riccati equation, and the poles of the loop.
+_Triple: TypeAlias = tuple[Array, Array, Array]
+
+# In the order of the arguments. A system stands for the blocks before Q or QN.
+_REGULATOR = {
+    "A": Block("n", "n"),
+    "B": Block("n", "m"),
+    "Q": Block("n", "n"),
+    "R": Block("m", "m"),
+    "N": Block("n", "m"),
+}
+_WITH_INTEGRATORS = _REGULATOR | {
+    "Q": Block("(n + k)", "(n + k)"),
+    "N": Block("(n + k)", "m"),
+    "integral_action": Block("k", "n"),
+}
+_ESTIMATOR = {
+    "A": Block("n", "n"),
+    "G": Block("n", "g"),
+    "C": Block("p", "n"),
+    "QN": Block("g", "g"),
+    "RN": Block("p", "p"),
+    "NN": Block("g", "p"),
+}
+
+
+def _by_name(
+    args: tuple[Any, ...], blocks: Mapping[str, Block], discrete: bool
+) -> tuple[dict[str, Any], bool]:
+    """The positional arguments, and the time domain once a system has had its say."""
+    *of_system, first, second, cross = blocks
+    given = args
+    if args and is_system(args[0]):
+        system = read_system(args[0])
+        if discrete and system.discrete is False:
+            raise TypeError(
+                "The system is in continuous time: sample it, or leave the d off the call's name."
+            )
+        given, discrete = (*system[: len(of_system)], *args[1:]), discrete or bool(system.discrete)
+    if len(given) not in (len(blocks) - 1, len(blocks)):
+        raise TypeError(
+            f"Expected a state-space system or {', '.join(of_system)}, then {first}, {second} and "
+            f"optionally {cross}; got {len(args)} arguments."
+        )
+    values = dict(zip(blocks, given, strict=False))
+    require(values, *of_system, first, second)
+    return values, discrete
+
+
+@jit_keeping(32)
+def _regulators_game(x: dict[str, Array], *, discrete: bool) -> Game:
+    A, B = x["A"], x["B"]
+    if "integral_action" in x:
+        rank = len(batch_shape(x, _WITH_INTEGRATORS)) + 2
+        A, C = broadcast([lax.broadcast_to_rank(X, rank) for X in (A, x["integral_action"])])
+        n, k = A.shape[-1], C.shape[-2]
+        A, B = padded(jnp.concatenate([A, C], -2), columns=(0, k)), padded(B, rows=(0, k))
+        if discrete:
+            A += padded(eye_like(C.mT), (n, 0), (n, 0))
+    S = x["N"].mT if "N" in x else None
+    return Game(A=A, B2=B, Q=x["Q"], R22=x["R"], S2=S, discrete=discrete)
+
+
+@jit_keeping(32)
+def _estimators_game(x: dict[str, Array], *, discrete: bool) -> Game:
+    """The regulator of the transposed system."""
+    Q = masked_product(masked_product(x["G"], x["QN"]), x["G"].mT)
+    S = masked_product(x["G"], x["NN"]).mT if "NN" in x else None
+    return Game(A=x["A"].mT, B2=x["C"].mT, Q=Q, R22=x["RN"], S2=S, discrete=discrete)
+
+
+@jit_keeping(32)
+def _triple(game: Game, solution: Solution, *, dual: bool) -> tuple[_Triple, Solution]:
+    def of_the_loop(stacks: tuple[Equation, Array]) -> Array:
+        return lapack.eigenvalues(closed_loop(*stacks).A)
+
+    def poles(eq: Equation, extras: dict[str, Array]) -> Array:
+        # A discrete equation holds A - I.
+        return on_single_lanes(of_the_loop, (eq, extras["K"]))[..., 0] + int(game.discrete)
+
+    fixed, K = lax.stop_gradient((game, solution.K2))
+    E = only_where(solution.success, for_each_game(poles, fixed, K1=None, K2=K), jnp.nan)
+    if not dual:
+        return (-solution.K2, solution.P, E), solution
+    unseen = solution.status == Status.NOT_STABILIZED
+    status = jnp.where(unseen, Status.NOT_DETECTABLE.value, solution.status)
+    return (-solution.K2.mT, solution.P, E), with_status(solution, status)
+
+
+def _solve(game: Game, arrays: dict[str, Any], method: Any, throw: bool) -> _Triple:
+    for name in arrays.keys() & {"Q", "R", "QN", "RN"}:
+        warn_if_asymmetric(name, arrays[name])
+    if isinstance(method, str) and method not in ("slycot", "scipy"):
+        raise ValueError(f"Unknown method {method!r}; expected 'slycot', 'scipy' or gt.Auto().")
+    method, dual = Auto() if isinstance(method, str | None) else method, "QN" in arrays
+    triple, solution = _triple(game, solve(game, method, throw=False), dual=dual)
+    if not throw:
+        return triple
+    solution = in_terms_of(solution, "lqe" if dual else "lqr", arrays, game.discrete)
+    wording = detailed(solution, arrays, game.A, game.B2, transposed=(game.A, game.B2))
+    return raise_on_failure(triple, solution, wording, arrays)
+
+
+def _regulator(
+    args: tuple[Any, ...], discrete: bool, integral_action: Any, method: Any, throw: bool
+) -> _Triple:
+    values, discrete = _by_name(args, _REGULATOR, discrete)
+    blocks = _REGULATOR if integral_action is None else _WITH_INTEGRATORS
+    arrays, sizes = conform(values | {"integral_action": integral_action}, blocks)
+    if "k" in sizes and sizes["(n + k)"] != sizes["n"] + sizes["k"]:
+        raise ValueError(
+            f"Q has shape {arrays['Q'].shape}. With integral_action it weights the {sizes['n']} "
+            f"states and then the {sizes['k']} integrators."
+        )
+    return _solve(_regulators_game(arrays, discrete=discrete), arrays, method, throw)
+
+
+def _estimator(args: tuple[Any, ...], discrete: bool, method: Any, throw: bool) -> _Triple:
+    values, discrete = _by_name(args, _ESTIMATOR, discrete)
+    arrays, _ = conform(values, _ESTIMATOR)
+    return _solve(_estimators_game(arrays, discrete=discrete), arrays, method, throw)
+
+
+def lqr(*args: Any, integral_action: Any = None, method: Any = None, throw: bool = True) -> _Triple:
+    """`K, S, E = lqr(A, B, Q, R[, N])` or `lqr(sys, Q, R[, N])`.
+
+    The feedback u = -Kx minimizes the integral of x'Qx + u'Ru + 2 x'Nu, whose least value is
+    x'Sx. E holds the poles of A - BK, in no set order and with no derivative. A discrete `sys`
+    gives what `dlqr` does.
+
+    Args:
+        integral_action: A k x n matrix C. The integrals of Cx become k more states, which Q and
+            N then weight too, and K has columns for.
+        method: python-control's "slycot" and "scipy" are ignored. A method of `gtare_jax.solve`
+            is obeyed.
+        throw: Whether a failure raises, as in `gtare_jax.solve`. If not, the results are NaN.
+    """
+    return _regulator(args, False, integral_action, method, throw)
+
+
+def dlqr(
+    *args: Any, integral_action: Any = None, method: Any = None, throw: bool = True
+) -> _Triple:
+    """`lqr` in discrete time, with sums in the place of integrals. R may be singular."""
+    return _regulator(args, True, integral_action, method, throw)
+
+
+def lqe(*args: Any, method: Any = None, throw: bool = True) -> _Triple:
+    """`L, P, E = lqe(A, G, C, QN, RN[, NN])` or `lqe(sys, QN, RN[, NN])`, whose B is G.
+
+    The Kalman filter for dx/dt = Ax + Gw and y = Cx + v, where w and v have the covariances QN and
+    RN, and E wv' is NN. It adds L times the error in y to its rate, and its own error has the
+    covariance P. E holds the poles of A - LC. The rest is as in `lqr`.
+    """
+    return _estimator(args, False, method, throw)
+
+
+def dlqe(*args: Any, method: Any = None, throw: bool = True) -> _Triple:
+    """`lqe` in discrete time. L and P are those of the prediction one step ahead."""
+    return _estimator(args, True, method, throw)

@@ -1,0 +1,134 @@
+"""The central controller of a normal plant at one level, after Glover and Doyle (1988).
+
+Given X and Y, its loop's gain is below gamma at every frequency. That loop is stable exactly when
+X >= 0 and Z = (I - YX / gamma^2)^-1 Y >= 0. A success has shown the stability itself, so those
+two signs only explain a failure, and guide the search.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._analysis.stability import stability
+from .._linalg.division import around_loop
+from .._linalg.elimination import cholesky
+from .._linalg.floats import epsilon
+from .._linalg.lyapunov import Lyapunov
+from .._linalg.matrices import eye_like
+from .._linalg.products import matmul
+from .._runtime.masking import all_finite, only_where
+from .._solution.status import Status, first_failure
+from .._solver import Auto, probe, solve
+from ._controller import Controller, connect, matrices_of
+from ._gradient import relative_trace, solve_for_barrier
+from ._halves import halves, uncancelled
+from ._plant import Plant, blocks_of, size_of
+
+
+def _coupled(P: Array, gamma: Array, M: Array) -> tuple[Array, Array]:
+    """(I - YX / gamma^2)^-1 M for the P of both halves, and whether that exists."""
+    P /= gamma[..., None, None, None]
+    return around_loop(matmul(P[..., 1, :, :], P[..., 0, :, :]), M)
+
+
+def _signs_hold(P: Array, gamma: Array) -> Array:
+    """Whether X and Z are positive semidefinite, to half their digits."""
+    P, gamma = lax.stop_gradient((P, gamma))
+    Z, regular = _coupled(P, gamma, P[..., 1, :, :])
+    both = jnp.stack([P[..., 0, :, :], Z], -3)
+    slack = jnp.where(size_of(both) > 0, epsilon(P) ** 0.5 * size_of(both), 1)
+    return regular & all_finite(cholesky(both + slack * eye_like(both)), gamma.ndim)
+
+
+def is_plausible(pair: Plant, gamma: Array) -> Array:
+    """A cheap guess, from the `halves`, at whether the level is attained."""
+    P, state, plausible = probe(pair.game(gamma[..., None]), may_restart=True)
+    return plausible.all(-1) & _signs_hold(P / state / state.mT, gamma)
+
+
+def barrier(pair: Plant, gamma: Array) -> tuple[Array, Array]:
+    """That of each of the `halves`, and the trace of Z, which has a pole where they meet."""
+    values, P, solved = solve_for_barrier(pair, gamma[..., None])
+    Z, regular = _coupled(P, gamma, P[..., 1, :, :])
+    return values.sum(-1) + relative_trace(Z), solved.all(-1) & regular
+
+
+def _direct_gain(Dzw: Array, U: Array, V: Array, gamma: Array) -> Array:
+    """The central D among those that bring Dzw + U D V below gamma, by Parrott's theorem."""
+    gamma = gamma[..., None, None]
+    E = uncancelled(U, uncancelled(V.mT, Dzw.mT).mT) / gamma
+    seen = matmul(Dzw, V.mT)
+    unseen, _ = around_loop(matmul(E.mT, E), matmul(E.mT, seen) / gamma)
+    return -matmul(U.mT, seen + matmul(Dzw, unseen))
+
+
+def _realize(
+    plant: Plant, gamma: Array, P: Array, K1: Array, K2: Array
+) -> tuple[list[Array], Array]:
+    """The controller's A, B, C and D from both halves' solutions, and whether it is well posed."""
+    x = blocks_of(plant)
+    A, Bw, Bu, Cz, Cy, Dzw, U, V = (
+        x[k] for k in ("A", "Bw", "Bu", "Cz", "Cy", "Dzw", "Dzu", "Dyw")
+    )
+    (p, mu), (my, mw) = U.shape[-2:], V.shape[-2:]
+    # The worst disturbance is F1 x, and the answer to it F2 x. L1 and L2 are their duals.
+    F1, L1 = K1[..., 0, :mw, :], K1[..., 1, :p, :].mT
+    F2 = K2[..., 0, :mu, :] - matmul(U.mT, Cz + matmul(Dzw, F1))
+    L2 = K2[..., 1, :my, :].mT - matmul(Bw + matmul(L1, Dzw), V.mT)
+
+    D, expected = _direct_gain(Dzw, U, V, gamma), Cy + matmul(V, F1)
+    B, _ = _coupled(P, gamma, matmul(Bu + matmul(L1, U), D) - L2)
+    C = F2 - matmul(D, expected)
+    A += matmul(Bw, F1) + matmul(Bu, F2) - matmul(B, expected)
+    if "Dyu" not in x:
+        return [A, B, C, D], jnp.ones_like(gamma, bool)
+    # That controller is for y - Dyu u.
+    CD, well_posed = around_loop(-matmul(D, x["Dyu"]), jnp.concatenate([C, D], -1))
+    AB, n = jnp.concatenate([A, B], -1) - matmul(matmul(B, x["Dyu"]), CD), A.shape[-1]
+    return [AB[..., :n], AB[..., n:], CD[..., :n], CD[..., n:]], well_posed
+
+
+def _cause(status: Array) -> Array:
+    """Of a failure, from the statuses of both halves."""
+    control, estimation = status[..., 0], status[..., 1]
+
+    def neither(code: Status) -> tuple[Array, Status]:
+        return (control != code) & (estimation != code), code
+
+    return first_failure(
+        neither(Status.NONFINITE_INPUT),
+        neither(Status.R11_NOT_NEGATIVE),
+        neither(Status.NO_SOLUTION_FOUND),
+        (control != Status.CRITICAL, Status.CRITICAL),
+        (estimation != Status.CRITICAL, Status.CRITICAL_MEASUREMENT),
+        ((control == 0) & (estimation == 0), Status.PRECISION_EXHAUSTED),
+    )
+
+
+def central(plant: Plant, gamma: Array) -> tuple[Controller, Array]:
+    """The controller, finite and differentiable whatever its status, and whether the signs hold."""
+    method = Auto(rtol=epsilon(gamma) ** 0.5)
+    both = solve(halves(plant).game(gamma[..., None]), method, throw=False)
+    solved = both.success.all(-1)
+    plant, P, K1, K2 = only_where(solved, (plant, both.P, both.K1, both.K2))
+    gamma = jnp.where(solved, gamma, 1)
+    (A, B, C, D), well_posed = _realize(plant, gamma, P, K1, K2)
+    status = first_failure((solved, _cause(both.status)), (well_posed, Status.ILL_POSED))
+    return Controller(A, B, C, D, gamma, status == 0, status), _signs_hold(P, gamma)
+
+
+def attain(plant: Plant, gamma: Array) -> Controller:
+    """The `central` controller, which succeeds only if it stabilizes the plant."""
+    controller, signs_hold = central(plant, gamma)
+    loop, well_posed = connect(*lax.stop_gradient((plant, matrices_of(controller))))
+    # NaN tells the test not to try.
+    A = only_where(controller.success & well_posed, loop.A, jnp.nan)
+    stable = stability(Lyapunov(A, None, None)).stable[..., 0, 0]
+    status = first_failure(
+        (controller.success, controller.status),
+        (stable | signs_hold, Status.LEVEL_NOT_ATTAINED),
+        (stable, Status.PRECISION_EXHAUSTED),
+    )
+    return dataclasses.replace(controller, success=status == 0, status=status)
