@@ -21,6 +21,7 @@ SECTIONS = {
     "everyday": "throughput:everyday",
     "fleets": "throughput:fleets",
     "other-peers": "throughput:against_numpy",
+    "output-feedback": "output_feedback:against_hinfsyn",
     "engines": "throughput:engines",
     "training": "costs:training_loop",
     "start-up": "costs:start_up",
@@ -59,7 +60,7 @@ def main() -> None:
     folders = Folders(arguments.output, arguments.cases)
     arguments.output.mkdir(parents=True, exist_ok=True)
 
-    packages = ("jax", "numpy", "scipy", "ctrlsys", "slycot")
+    packages = ("jax", "numpy", "scipy", "ctrlsys", "slycot", "control")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     parts = [
         f"Device: {jax.devices()[0].device_kind}; {cores()} {platform.machine()} cores. "

@@ -59,6 +59,7 @@ def training_loop(_: Folders) -> str:
             gt.Game(**blocks | full),
         ),
         ("warm start from a P that is 0.1% off", lambda g, P0: solve(g, P0=P0), game, P0),
+        ("`accuracy` of the solution", gt.accuracy, game, P),
         ("every hundredth game unsolvable", solve, spoilt),
     ]
     for name, function, *arguments in tqdm(variants, desc="training loop"):

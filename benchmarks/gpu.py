@@ -15,7 +15,7 @@ from jax.experimental import topologies
 
 import gtare_jax as gt
 
-from .workload import draw
+from .workload import draw, measured_plants
 
 # NVIDIA's published figures for the card with 80 GB.
 _A100 = {
@@ -88,6 +88,12 @@ def _programs() -> dict[str, tuple[Callable[[Any], Any], Any, int]]:
     def over_a_horizon(game: gt.Game) -> jax.Array:
         return gt.finite_horizon(gt.discretize(game, 0.1), game.Q, steps=5, throw=False).P
 
+    def regulator(game: gt.Game) -> jax.Array:
+        return gt.control.lqr(game.A, game.B2, game.Q, game.R22, throw=False)[0]
+
+    def controller(plant: gt.hinf.Plant) -> gt.hinf.Controller:
+        return gt.hinf.output_feedback(plant, throw=False)
+
     return {
         "first-stage": (functools.partial(solve, method=gt.Auto(fallback=False)), small, 2**16),
         "solve": (solve, small, 2**16),
@@ -97,6 +103,9 @@ def _programs() -> dict[str, tuple[Callable[[Any], Any], Any, int]]:
         "horizon": (_with_gradient(over_a_horizon), calm, 2**16),
         "optimal-gamma": (lambda plant: best_level(plant).gamma, plant, 2**16),
         "its-gradient": (_with_gradient(lambda plant: best_level(plant).gamma), plant, 2**16),
+        "accuracy": (lambda game: gt.accuracy(game, game.Q), small, 2**16),
+        "lqr": (_with_gradient(regulator), calm, 2**16),
+        "output-feedback": (controller, gt.hinf.Plant(**measured_plants(4, 1)), 2**16),
     }
 
 

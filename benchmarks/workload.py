@@ -133,3 +133,16 @@ def fleet(plant: Blocks, level: float, count: int, seed: int = 0) -> Blocks:
 def split(blocks: Blocks) -> list[Blocks]:
     """The games of a batch, one by one."""
     return [dict(zip(blocks, game, strict=True)) for game in zip(*blocks.values(), strict=True)]
+
+
+def measured_plants(n: int, count: int) -> Blocks:
+    """Random keywords of `Plant`, with 3 disturbances, 1 control, 3 outputs and 2 measurements."""
+    rng = np.random.default_rng(0)
+    rows, columns = {"x": n, "z": 3, "y": 2}, {"x": n, "w": 3, "u": 1}
+    names = iter(["A", "Bw", "Bu", "Cz", "Dzw", "Dzu", "Cy", "Dyw", "Dyu"])
+    blocks = {
+        next(names): rng.standard_normal((count, p, m))
+        for p in rows.values()
+        for m in columns.values()
+    }
+    return blocks | {"A": blocks["A"] / np.sqrt(n) - 0.5 * np.eye(n), "Dzw": 0.3 * blocks["Dzw"]}

@@ -130,6 +130,7 @@ def _solve(game: Game, arrays: dict[str, Any], method: Any, throw: bool) -> _Tri
     if not throw:
         return triple
     solution = in_terms_of(solution, "lqe" if dual else "lqr", arrays, game.discrete)
+    assert game.B2 is not None
     wording = detailed(solution, arrays, game.A, game.B2, transposed=(game.A, game.B2))
     return raise_on_failure(triple, solution, wording, arrays)
 

@@ -190,38 +190,70 @@ def scalar_root(a, b1, b2, q, r11, r22, c=0.0):
     return float((drift + root) / authority if drift > 0 else q / (root - drift))
 
 
-def is_attainable(plant, gamma):
-    """Whether a noise-free plant's game has a stabilizing solution P >= 0, by a Schur form."""
-    B, D = np.hstack([plant["Bw"], plant["Bu"]]), np.hstack([plant["Dzw"], plant["Dzu"]])
-    n, mw = plant["Bw"].shape
-    R, S = D.T @ D - gamma**2 * np.diag(np.arange(B.shape[1]) < mw), D.T @ plant["Cz"]
-    if np.linalg.norm(plant["Dzw"], 2) >= gamma:
-        return False
-    A, Q = (
-        plant["A"] - B @ np.linalg.solve(R, S),
-        plant["Cz"].T @ plant["Cz"] - S.T @ np.linalg.solve(R, S),
-    )
+def _hinf_root(A, B, C, D, mw, gamma):
+    """The stabilizing solution P >= 0 by a Schur form, or None. The first `mw` inputs are w."""
+    n, R, S = len(A), D.T @ D - gamma**2 * np.diag(np.arange(B.shape[1]) < mw), D.T @ C
+    A, Q = A - B @ np.linalg.solve(R, S), C.T @ C - S.T @ np.linalg.solve(R, S)
     H = np.block([[A, -B @ np.linalg.solve(R, B.T)], [-Q, -A.T]])
     if np.abs(np.linalg.eigvals(H).real).min() < 1e-9:
-        return False
+        return None
     U = scipy.linalg.schur(H, sort="lhp")[1]
-    values = np.linalg.eigvals(U[n:, :n] @ np.linalg.inv(U[:n, :n])).real
-    return values.min() > -1e-9 * np.abs(values).max()
+    P = U[n:, :n] @ np.linalg.inv(U[:n, :n])
+    values = np.linalg.eigvals(P).real
+    return P if values.min() > -1e-9 * np.abs(values).max() else None
+
+
+def _control_root(x, gamma):
+    B, D = np.hstack([x["Bw"], x["Bu"]]), np.hstack([x["Dzw"], x["Dzu"]])
+    return _hinf_root(x["A"], B, x["Cz"], D, x["Bw"].shape[1], gamma)
+
+
+def is_attainable(plant, gamma):
+    """Whether state feedback attains a level of a noise-free plant."""
+    return np.linalg.norm(plant["Dzw"], 2) < gamma and _control_root(plant, gamma) is not None
+
+
+def failed_condition(x, gamma):
+    """The first of Glover and Doyle's conditions on output feedback that a level fails, or None."""
+    unreached = scipy.linalg.null_space(x["Dzu"].T).T @ x["Dzw"]
+    unseen = x["Dzw"] @ scipy.linalg.null_space(x["Dyw"])
+    if max(np.linalg.norm(M, 2) for M in (unreached, unseen)) >= gamma:
+        return "feedthrough"
+    C, D = np.vstack([x["Cz"], x["Cy"]]), np.vstack([x["Dzw"], x["Dyw"]])
+    X, Y = _control_root(x, gamma), _hinf_root(x["A"].T, C.T, x["Bw"].T, D.T, len(x["Cz"]), gamma)
+    if X is None or Y is None:
+        return "X" if X is None else "Y"
+    return "coupling" if radius(X @ Y) >= gamma**2 else None
+
+
+def system(x):
+    """A plant with a measurement as python-control's."""
+    import control  # here, so that a test which needs none of it can run without it
+
+    B, C = np.hstack([x["Bw"], x["Bu"]]), np.vstack([x["Cz"], x["Cy"]])
+    return control.ss(x["A"], B, C, np.block([[x["Dzw"], x["Dzu"]], [x["Dyw"], x["Dyu"]]]))
+
+
+def _norm_of(A, B, C, D):
+    import control
+
+    assert np.linalg.eigvals(A).real.max() < 0
+    # Without SLICOT it wants as many outputs as inputs. Zeros change no gain.
+    p, m = (max(D.shape) - k for k in D.shape)
+    B, C, D = np.pad(B, ((0, 0), (0, m))), np.pad(C, ((0, p), (0, 0))), np.pad(D, ((0, p), (0, m)))
+    return control.norm(control.ss(A, B, C, D), "inf", 1e-9, print_warning=False, method="scipy")
+
+
+def system_norm(loop):
+    """python-control's H-infinity norm of one of its systems, which must be stable."""
+    return _norm_of(loop.A, loop.B, loop.C, loop.D)
 
 
 def closed_loop_norm(plant, K):
-    """python-control's H-infinity norm of a noise-free plant under u = Kx."""
-    import control  # here, so that the benchmarks can use this file without it
-
+    """The same of a noise-free plant under u = Kx."""
     K = np.asarray(K)
     A, Cz = plant["A"] + plant["Bu"] @ K, plant["Cz"] + plant["Dzu"] @ K
-    assert np.linalg.eigvals(A).real.max() < 0
-    # Without SLICOT it wants as many outputs as inputs. Zeros change no gain.
-    size = max(plant["Dzw"].shape)
-    p, m = (size - k for k in plant["Dzw"].shape)
-    B, C = np.pad(plant["Bw"], ((0, 0), (0, m))), np.pad(Cz, ((0, p), (0, 0)))
-    loop = control.ss(A, B, C, np.pad(plant["Dzw"], ((0, p), (0, m))))
-    return control.norm(loop, "inf", tol=1e-9, print_warning=False, method="scipy")
+    return _norm_of(A, plant["Bw"], Cz, plant["Dzw"])
 
 
 def peak_gain(plant, K):

@@ -104,7 +104,7 @@ def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
 
     Z, missed = lyapunov.solve(L, jnp.where(stable, G, 0), jnp.minimum(ROUGH, 1 / loss))
     # The twofold residual has half as many digits again, counted from the largest terms.
-    unseen = rounding * jnp.minimum(1, 2 * eps**0.5 * largest_entry(w) * largest_entry(1 / w))
+    unseen = rounding * jnp.minimum(1, eps**0.5 / 2 * largest_entry(w) * largest_entry(1 / w))
     E = missed * norm(G) + eps * L.size() * norm(Z) + unseen
     X, Z = X / unit, Z / unit
     y = _remainder(eq, point, unit, X, Z, E)

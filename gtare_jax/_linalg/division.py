@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -82,5 +81,5 @@ def orthonormalize(M: Array) -> tuple[Array, Array, Array]:
     units = unit_of(jnp.max(jnp.abs(lax.stop_gradient(M)), -2, keepdims=True, initial=0))
     W = jnp.concatenate([M / units, eye_like(M) / units], -2)
     floor = (_ROUNDINGS * epsilon(M)) ** 2 * lax.stop_gradient(lengths(W))
-    W, kept = lax.scan(step, W, np.tile(np.arange(m, dtype=np.int32), 2))
+    W, kept = lax.scan(step, W, jnp.tile(jnp.arange(m, dtype=jnp.int32), 2))
     return W[..., :p, :], W[..., p:, :], kept.all((0, -2, -1))

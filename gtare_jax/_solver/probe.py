@@ -19,7 +19,7 @@ from .pipeline import begin
 # Without noise one step is the solution, if there is any. A loose tolerance spares most games
 # the longer part of the certificate.
 _ONE_STEP = Auto(rtol=0.1, max_steps=1, fallback=False)
-# Zero is no start where R is singular, as discrete time allows, or Q misses an unstable mode.
+# Zero is no start where R is singular, as discrete time allows.
 _AFTER_A_RESTART = Auto(rtol=0.1, max_steps=2, fallback=False)
 # With poles on the axis, rounding can let the doubling converge to a matrix that is no root.
 _NEAR_ROOT = 1e-3
@@ -35,9 +35,12 @@ def _is_semidefinite(P: Matrix) -> Flag:
     return is_positive_definite(P + epsilon(P) ** 0.5 * (1 + norm(P)) * identity(P))
 
 
-def probe(game: Game, may_restart: bool = False) -> Probe:
-    parts = to_parts(game)
-    result = begin(_AFTER_A_RESTART if may_restart or game.discrete else _ONE_STEP, parts)
+def probe(game: Game, singular: bool = False) -> Probe:
+    """With `singular`, Q may miss any mode, and the zero eigenvalues of P still come out small."""
+    parts, method = to_parts(game), _AFTER_A_RESTART if game.discrete else _ONE_STEP
+    if singular:
+        method = Auto(rtol=epsilon(game.A) ** 0.5, max_steps=4, fallback=False)
+    result = begin(method, parts)
     state = result.scaling.state
     P = state * result.P * state.mT
     n = P.shape[-1]

@@ -30,9 +30,9 @@ from ._units import balance_plant
 _HUGE = 1e3
 
 
-def _principal_axes(M: Array, state: Array, size: Array, against: Array) -> Basis:
-    """The axes of M, given in the balanced units `state`, where `size` is huge `against`."""
-    wanted = jnp.isfinite(size_of(M)) & (size > _HUGE * against)
+def _principal_axes(M: Array, state: Array, is_huge: Array) -> Basis:
+    """The axes of M, given in the balanced units `state`, where it `is_huge`."""
+    wanted = jnp.isfinite(size_of(M)) & is_huge
     U = on_single_lanes(lambda pair: axes.principal_axes(*pair), (M, wanted))
     state = jnp.where(wanted, state, 1)
     return Basis(state * U, (U / state).mT)
@@ -61,11 +61,19 @@ def signal_axes(plant: Plant) -> Basis:
     return value_axes(Plant(A=plant.A, Bw=plant.Bw, Bu=B, Cz=Cz, Dzu=Dzu))
 
 
+def axes_of_a_pole(M: Array, state: Array, growth: float = _HUGE) -> Basis:
+    """The principal axes of a form near its pole, else the identity.
+
+    Along its first axis M holds the form at a level and at twice that. `state` balances it.
+    """
+    near, far = (state * X * state.mT for X in M)
+    return _principal_axes(near, state, size_of(near) > growth * size_of(far))
+
+
 def pole_axes(plant: Plant, gamma: Array) -> Basis:
-    """The principal axes of a noise-free plant's P at `gamma` near a pole, else the identity."""
-    P, (state, other), _ = probe(plant.game(jnp.stack([gamma, 2 * gamma])))
-    near, far = P[0], state / other * P[1] * (state / other).mT
-    return _principal_axes(near, state, size_of(near), size_of(far))
+    """Those of a noise-free plant's P."""
+    P, state, _ = probe(plant.game(jnp.stack([gamma, 2 * gamma])))
+    return axes_of_a_pole(P / state / state.mT, state[0])
 
 
 def gain_axes(plant: Plant, K: Array) -> Basis:
@@ -75,7 +83,7 @@ def gain_axes(plant: Plant, K: Array) -> Basis:
     state = balance_plant(plant).state
     K = K * state.mT
     feedback, drift = matmul(plant.Bu / state, K), plant.A / state * state.mT
-    return _principal_axes(matmul(K.mT, K), state, size_of(feedback), size_of(drift))
+    return _principal_axes(matmul(K.mT, K), state, size_of(feedback) > _HUGE * size_of(drift))
 
 
 def turn(plant: Plant, basis: Basis) -> Plant:

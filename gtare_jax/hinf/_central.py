@@ -1,30 +1,36 @@
 """The central controller of a normal plant at one level, after Glover and Doyle (1988).
 
 Given X and Y, its loop's gain is below gamma at every frequency. That loop is stable exactly when
-X >= 0 and Z = (I - YX / gamma^2)^-1 Y >= 0. A success has shown the stability itself, so those
-two signs only explain a failure, and guide the search.
+X >= 0 and Z = (I - YX / gamma^2)^-1 Y >= 0. Rounding can spoil either, so the loop that the user
+gets is checked by itself.
 """
-
-import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._analysis.stability import stability
+from .._linalg.axes import Basis
 from .._linalg.division import around_loop
 from .._linalg.elimination import cholesky
 from .._linalg.floats import epsilon
+from .._linalg.loops import choose
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.matrices import eye_like
 from .._linalg.products import matmul
 from .._runtime.masking import all_finite, only_where
 from .._solution.status import Status, first_failure
 from .._solver import Auto, probe, solve
+from ._axes import axes_of_a_pole, turn
 from ._controller import Controller, connect, matrices_of
 from ._gradient import relative_trace, solve_for_barrier
 from ._halves import halves, uncancelled
 from ._plant import Plant, blocks_of, size_of
+
+# A loop whose gain seems this far above its level is refused. A stiff one allows no finer test.
+_EXCESS = 1.05
+# The controller cancels the square of what a pole has grown by, so a modest one needs its axes.
+_GROWTH = 20
 
 
 def _coupled(P: Array, gamma: Array, M: Array) -> tuple[Array, Array]:
@@ -44,8 +50,20 @@ def _signs_hold(P: Array, gamma: Array) -> Array:
 
 def is_plausible(pair: Plant, gamma: Array) -> Array:
     """A cheap guess, from the `halves`, at whether the level is attained."""
-    P, state, plausible = probe(pair.game(gamma[..., None]), may_restart=True)
+    P, state, plausible = probe(pair.game(gamma[..., None]), singular=True)
     return plausible.all(-1) & _signs_hold(P / state / state.mT, gamma)
+
+
+def pole_axes(pair: Plant, gamma: Array) -> Basis:
+    """The axes of X if that is near a pole, and otherwise of Z, a form of the dual state."""
+    levels = jnp.stack([gamma, 2 * gamma])
+    P, state, _ = probe(pair.game(levels[..., None]), singular=True)
+    P = P / state / state.mT
+    Z, _ = _coupled(P, levels, P[..., 1, :, :])
+    T, inverse = axes_of_a_pole(jnp.stack([P[..., 0, :, :], Z], -3), state[0], _GROWTH)
+    of_X = Basis(T[..., 0, :, :], inverse[..., 0, :, :])
+    of_Z = Basis(inverse[..., 1, :, :].mT, T[..., 1, :, :].mT)
+    return choose(size_of(of_X.T - eye_like(of_X.T)) > 0, of_X, of_Z)
 
 
 def barrier(pair: Plant, gamma: Array) -> tuple[Array, Array]:
@@ -107,28 +125,26 @@ def _cause(status: Array) -> Array:
     )
 
 
-def central(plant: Plant, gamma: Array) -> tuple[Controller, Array]:
-    """The controller, finite and differentiable whatever its status, and whether the signs hold."""
+def central(plant: Plant, gamma: Array) -> Controller:
+    """The controller, which is finite and differentiable whatever its status."""
     method = Auto(rtol=epsilon(gamma) ** 0.5)
     both = solve(halves(plant).game(gamma[..., None]), method, throw=False)
     solved = both.success.all(-1)
     plant, P, K1, K2 = only_where(solved, (plant, both.P, both.K1, both.K2))
     gamma = jnp.where(solved, gamma, 1)
     (A, B, C, D), well_posed = _realize(plant, gamma, P, K1, K2)
-    status = first_failure((solved, _cause(both.status)), (well_posed, Status.ILL_POSED))
-    return Controller(A, B, C, D, gamma, status == 0, status), _signs_hold(P, gamma)
-
-
-def attain(plant: Plant, gamma: Array) -> Controller:
-    """The `central` controller, which succeeds only if it stabilizes the plant."""
-    controller, signs_hold = central(plant, gamma)
-    loop, well_posed = connect(*lax.stop_gradient((plant, matrices_of(controller))))
-    # NaN tells the test not to try.
-    A = only_where(controller.success & well_posed, loop.A, jnp.nan)
-    stable = stability(Lyapunov(A, None, None)).stable[..., 0, 0]
     status = first_failure(
-        (controller.success, controller.status),
-        (stable | signs_hold, Status.LEVEL_NOT_ATTAINED),
-        (stable, Status.PRECISION_EXHAUSTED),
+        (solved, _cause(both.status)),
+        (_signs_hold(P, gamma), Status.LEVEL_NOT_ATTAINED),
+        (well_posed, Status.ILL_POSED),
     )
-    return dataclasses.replace(controller, success=status == 0, status=status)
+    return Controller(A, B, C, D, gamma, status == 0, status)
+
+
+def keeps_its_word(plant: Plant, controller: Controller) -> Array:
+    """Whether the loop is shown to be stable, and its gain does not seem well above the level."""
+    plant, controller = lax.stop_gradient((plant, controller))
+    loop, well_posed = connect(plant, matrices_of(controller))
+    stable, basis, _ = stability(Lyapunov(loop.A, None, None))
+    level = controller.gamma * _EXCESS
+    return well_posed & stable[..., 0, 0] & probe(turn(loop, basis).game(level)).plausible

@@ -17,7 +17,7 @@ from .._linalg.matrices import eye_like, padded
 from .._linalg.products import matmul
 from .._runtime.masking import all_finite, only_where
 from .._solution.status import Status, first_failure
-from ._plant import Plant, blocks_of
+from ._plant import Plant, blocks_of, with_blocks
 
 # A column of Cz or Dzw that the control cancels to within this many roundings is cancelled.
 _ROUNDINGS = 4
@@ -48,7 +48,7 @@ def normalize(plant: Plant) -> Normal:
         (weighted, Status.R22_NOT_POSITIVE),
         (noisy, Status.SINGULAR_MEASUREMENT),
     )
-    return Normal(Plant(**x), u, y.mT, status)
+    return Normal(with_blocks(plant, x), u, y.mT, status)
 
 
 def uncancelled(U: Array, M: Array) -> Array:
@@ -61,13 +61,12 @@ def uncancelled(U: Array, M: Array) -> Array:
     return rest - lax.stop_gradient(jnp.where(left <= _ROUNDINGS * epsilon(M) * whole, rest, 0))
 
 
-def _half(
-    A: Array, Bw: Array, Bu: Array, Cz: Array, Dzw: Array, U: Array, size: int, controls: int
-) -> dict[str, Array]:
+def _half(blocks: list[Array], size: int, controls: int) -> dict[str, Array]:
     """The plant after u has cancelled what it can of z, with `size` disturbances and outputs.
 
     Further outputs weight the controls, of which there are `controls`.
     """
+    A, Bw, Bu, Cz, Dzw, U = blocks
     n, (p, mw), mu = A.shape[-1], Dzw.shape[-2:], Bu.shape[-1]
     z = jnp.concatenate([Cz, Dzw], -1)
     drift = jnp.concatenate([A, Bw], -1) - matmul(Bu, matmul(U.mT, z))
@@ -89,6 +88,6 @@ def halves(plant: Plant) -> Plant:
     """Both problems of a normal plant, along a last batch axis, so that one program solves both."""
     x = blocks_of(plant)
     sizes = max(x["Dzw"].shape[-2:]), max(x["Bu"].shape[-1], x["Cy"].shape[-2])
-    control = _half(*(x[name] for name in ("A", "Bw", "Bu", "Cz", "Dzw", "Dzu")), *sizes)
-    estimation = _half(*(x[name].mT for name in ("A", "Cz", "Cy", "Bw", "Dzw", "Dyw")), *sizes)
-    return Plant(**{name: jnp.stack([X, estimation[name]], -3) for name, X in control.items()})
+    control = _half([x[name] for name in ("A", "Bw", "Bu", "Cz", "Dzw", "Dzu")], *sizes)
+    estimation = _half([x[name].mT for name in ("A", "Cz", "Cy", "Bw", "Dzw", "Dyw")], *sizes)
+    return with_blocks(plant, {k: jnp.stack([X, estimation[k]], -3) for k, X in control.items()})

@@ -43,30 +43,43 @@ from ._plant import (
 _CLOSEST = 10
 
 
-def _find(plant: Plant, start: Array, rtol: float) -> _search.Found:
-    hint = _search.estimate(functools.partial(_central.is_plausible, halves(plant)), start, rtol)
-    return _search.search(functools.partial(_central.attain, plant), start, hint, rtol)
+def _estimate(plant: Plant, start: Array, rtol: float) -> Array:
+    return _search.estimate(functools.partial(_central.is_plausible, halves(plant)), start, rtol)
+
+
+def _confirm(plant: Plant, start: Array, hint: Array, rtol: float) -> _search.Found:
+    return _search.search(functools.partial(_central.central, plant), start, hint, rtol)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _best(rtol: float, plant: Plant) -> tuple[Controller, Array]:
+def _best(rtol: float, plant: Plant, hint: Array) -> tuple[Controller, Array]:
     """The controller at the best level of a normal plant, and a level that is not attained."""
-    gamma, lower, found, status = _search.on_a_flat_batch(_find, rtol, plant)
+    gamma, lower, found, status = _search.on_a_flat_batch(_confirm, rtol, plant, hint)
     return dataclasses.replace(found, gamma=gamma, success=status == 0, status=status), lower
 
 
 @_best.defjvp
 @in_its_precision
-def _(rtol: float, primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Any, Any]:
+def _(rtol: float, primals: tuple[Plant, Array], tangents: tuple[Plant, Array]) -> tuple[Any, Any]:
     best, lower = _best(rtol, *primals)
     plant, d_plant = (only_where(best.success, p[0]) for p in (primals, tangents))
     gamma = jnp.where(best.success, best.gamma, 1)
     pair, d_pair = jax.jvp(halves, (plant,), (d_plant,))
     # A best level of zero has no singularity to follow.
     gradient = only_where(best.success & (lower > 0), level_gradient(_central.barrier, pair, gamma))
-    _, change = jax.jvp(lambda plant: _central.central(plant, gamma)[0], (plant,), (d_plant,))
+    _, change = jax.jvp(lambda plant: _central.central(plant, gamma), (plant,), (d_plant,))
     change = dataclasses.replace(change, gamma=inner(gradient, d_pair, gamma.ndim))
     return (best, lower), (change, jnp.zeros_like(lower))
+
+
+def _on_its_axes(plant: Plant, rtol: float) -> Controller:
+    """It stays on them: its fast pole would cost the level's last digits on any others."""
+    rtol = max(rtol, _CLOSEST * epsilon(plant.A) ** 0.5)
+    of_the_control = jax.tree.map(lambda X: X[..., 0, :, :], halves(lax.stop_gradient(plant)))
+    plant = _axes.turn(plant, _axes.value_axes(of_the_control))
+    hint = _search.on_a_flat_batch(_estimate, rtol, plant)
+    near = _central.pole_axes(halves(lax.stop_gradient(plant)), hint)
+    return _best(rtol, _axes.turn(plant, near), hint)[0]
 
 
 def _with_true_cause(plant: Plant, status: Array) -> Array:
@@ -89,35 +102,40 @@ def _turned_back(found: Controller, basis: Basis) -> Controller:
     return dataclasses.replace(found, A=matmul(A, basis.inverse), B=B, C=matmul(C, basis.inverse))
 
 
-def _for_the_user(
-    found: Controller, normal: Normal, units: _units.Units, status: Array
-) -> Controller:
+def _for_the_user(found: Controller, normal: Normal, units: _units.Units) -> Controller:
     x, u, y = units.state, normal.u * units.z, normal.y / units.w
-    A, B, C, D, gamma = only_where(status == 0, (found.A, found.B, found.C, found.D, found.gamma))
+    A, B, C, D = only_where(found.success, (found.A, found.B, found.C, found.D))
     values = x * A / x.mT, x * matmul(B, y), matmul(u, C) / x.mT, matmul(u, matmul(D, y))
-    values = only_where(status == 0, (*values, gamma * units.level), jnp.nan)
-    return Controller(*values, status == 0, status)
+    return _with_status([*values, found.gamma * units.level], found.status)
+
+
+def _with_status(values: list[Array], status: Array) -> Controller:
+    A, B, C, D, gamma = only_where(status == 0, values, jnp.nan)
+    return Controller(A, B, C, D, gamma, status == 0, status)
+
+
+def _design(plant: Plant, extras: dict[str, Array], rtol: float) -> Controller:
+    normal = normalize(plant)
+    units = _units.units_of(normal.plant)
+    scaled = _units.scaled(normal.plant, units)
+    basis = _axes.signal_axes(lax.stop_gradient(scaled))
+    # NaN tells the solver not to try.
+    turned = only_where(normal.status == 0, _axes.turn(scaled, basis), jnp.nan)
+    if "gamma" in extras:
+        level = extras["gamma"][..., 0, 0] / units.level
+        found = _turned_back(_central.central(turned, level), basis)
+    else:
+        found = _on_its_axes(turned, rtol)
+    found = _for_the_user(found, normal, units)
+    kept = _central.keeps_its_word(plant, found)
+    status = jnp.where(found.success & ~kept, Status.PRECISION_EXHAUSTED.value, found.status)
+    status = jnp.where(normal.status == 0, _with_true_cause(scaled, status), normal.status)
+    return _with_status([found.A, found.B, found.C, found.D, found.gamma], status)
 
 
 @jit_keeping(8)
 def _output_feedback(plant: Plant, gamma: Array | None, *, rtol: float) -> Controller:
-    def design(plant: Plant, extras: dict[str, Array]) -> Controller:
-        normal = normalize(plant)
-        units = _units.units_of(normal.plant)
-        plant = _units.scaled(normal.plant, units)
-        basis = _axes.signal_axes(lax.stop_gradient(plant))
-        # NaN tells the solver not to try.
-        turned = only_where(normal.status == 0, _axes.turn(plant, basis), jnp.nan)
-        if gamma is None:
-            # Its fast pole would lose the last digits of the level if it were turned back.
-            found, _ = _best(max(rtol, _CLOSEST * epsilon(plant.A) ** 0.5), turned)
-        else:
-            level = extras["gamma"][..., 0, 0] / units.level
-            found = _turned_back(_central.attain(turned, level), basis)
-        status = jnp.where(normal.status == 0, _with_true_cause(plant, found.status), normal.status)
-        return _for_the_user(found, normal, units, status)
-
-    return for_each_plant(design, plant, gamma=gamma)
+    return for_each_plant(functools.partial(_design, rtol=rtol), plant, gamma=gamma)
 
 
 @jit_keeping(8)
@@ -134,10 +152,8 @@ def _refused_at_once(plant: Plant, gamma: Array | None) -> Controller | None:
         return None
     sizes = conform(blocks_of(plant), BLOCKS)[1]
     shapes = [(sizes[rows], sizes[columns]) for rows in ("n", "mu") for columns in ("n", "my")]
-    A, B, C, D, gamma = (
-        jnp.full_like(status, jnp.nan, plant.A.dtype, status.shape + s) for s in (*shapes, ())
-    )
-    return Controller(A, B, C, D, gamma, status == 0, status)
+    blank = [jnp.zeros_like(status, plant.A.dtype, status.shape + s) for s in (*shapes, ())]
+    return _with_status(blank, status)
 
 
 def _check(plant: Plant) -> None:

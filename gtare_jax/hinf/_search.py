@@ -40,7 +40,7 @@ def method_for(dtype: jax.typing.DTypeLike) -> Auto:
 
 
 def check_rtol(rtol: Any) -> float:
-    if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
+    if not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
         raise ValueError(f"rtol must be a number between 0 and 1; got {rtol!r}.")
     return float(rtol)
 

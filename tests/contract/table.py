@@ -88,6 +88,33 @@ def _optimum(x, throw):
     return {"gamma": optimum.gamma, "success": optimum.success}
 
 
+def _accuracy(x):
+    game = gt.Game(**{k: X for k, X in x.items() if k in (*CALM.split(), "discrete")})
+    found = gt.accuracy(game, 1.001 * x["P"])
+    # It has no derivative, and measures in the caller's units. An error along P is alike in all.
+    return {"success": (found.error > 1e-3) & (found.error < 4e-3) & (found.decay > 0)}
+
+
+def _regulator(x, throw):
+    lqr = gt.control.dlqr if x["discrete"] else gt.control.lqr
+    K, P, _ = lqr(x["A"], x["B2"], x["Q+"], x["r"], x["S2"].mT, throw=throw)
+    return {"K2": K, "P": P}
+
+
+def _estimator(x, throw):
+    lqe, G = gt.control.dlqe if x["discrete"] else gt.control.lqe, np.eye(N, dtype=x["A"].dtype)
+    L, P, _ = lqe(x["A"].mT, G, x["B2"].mT, x["Q+"], x["r"], x["S2"].mT, throw=throw)
+    return {"K2": L.mT, "P": P}
+
+
+def _controller(x, throw):
+    plant = hinf.Plant(**{name.rstrip("-"): x[name] for name in MEASURED.split()})
+    found = hinf.output_feedback(plant, x.get("gamma"), rtol=1e-9, throw=throw)
+    if "gamma" not in x:
+        return {"gamma": found.gamma, "success": found.success}
+    return {"A": found.A, "By": found.B, "Ku": found.C, "Dy": found.D, "success": found.success}
+
+
 def _weight(kind, sign=1):
     def call(x):
         start = x["Q+"] * jnp.eye(N, dtype=x["Q+"].dtype)[(None,) * (x["Q+"].ndim - 2)]
@@ -101,6 +128,8 @@ def _weight(kind, sign=1):
 CALM = "A B1 B2 Q R11 R12 R22 S1 S2"
 GAME = "A B1 B2 C D1 D2 Q R11 R12 R22 S1 S2"
 PLANT = "A Bw Bu Cz Dzw Dzu"
+# Stable, since one measurement would leave an unstable plant too few digits for differences.
+MEASURED = "A- Bw Bu Cz Dzw Dzu Cy Dyw Dyu"
 LOOP = f"{GAME} K1 K2"
 NO_GAIN = ("K2", np.nan)
 
@@ -141,6 +170,13 @@ TABLE = {
         "not finite",
         digits=0.4,
     ),
+    "hinf.output_feedback": Entry(
+        _controller, f"{MEASURED} gamma", ("gamma", 1e-6), "gamma is too small", digits=0.6
+    ),
+    "hinf.output_feedback best": Entry(_controller, MEASURED, ("Dyw", 0), "Dyw", digits=0.4),
+    "accuracy": Entry(_accuracy, "A B1 B2 Q R11 R22 P", ("P", -1)),
+    "control.lqr": Entry(_regulator, "A B2 Q+ r S2", ("A", np.nan), "not finite"),
+    "control.lqe": Entry(_estimator, "A B2 Q+ r S2", ("A", np.nan), "not finite"),
     "learn.PositiveDefinite": _weight(learn.PositiveDefinite),
     "learn.NegativeDefinite": _weight(learn.NegativeDefinite, -1),
     "learn.Diagonal": _weight(learn.Diagonal),
@@ -151,9 +187,11 @@ TABLE = {
 IN_BOTH_DOMAINS = {
     f"{name} discrete": entry._replace(discrete=True, inputs=entry.inputs.removesuffix(" ts"))
     for name, entry in TABLE.items()
-    if not name.startswith(("learn", "discretize", "finite_horizon"))
+    if not name.startswith(("learn", "discretize", "finite_horizon", "hinf.output_feedback"))
 }
 TABLE["solve_discrete_are"] = IN_BOTH_DOMAINS.pop("solve_continuous_are discrete")
+TABLE["control.dlqr"] = IN_BOTH_DOMAINS.pop("control.lqr discrete")
+TABLE["control.dlqe"] = IN_BOTH_DOMAINS.pop("control.lqe discrete")
 TABLE |= IN_BOTH_DOMAINS
 # In float32 this gradient is extrapolated from some percent away, and is only promised finite.
 _BEST = "hinf.optimal_gamma discrete"
@@ -171,7 +209,7 @@ def entries(names=TABLE):
 EXEMPT = {
     "hold or describe data": "Game Solution SolveError Status Horizon NestedHistory Paths "
     "hinf.Plant hinf.Optimum learn.Tuning hinf.Plant.from_statespace examples.paper "
-    "examples.paper_printed_solution",
+    "examples.paper_printed_solution Accuracy hinf.Controller hinf.Controller.to_statespace",
     "are options": "Auto Nested Newton has_native_engine",
     "run on the host": "load load_solution save nested_history learn.tune plot.m_eigenvalues "
     "plot.trajectories plot.tuning_history plot.z_eigenvalues",
@@ -210,6 +248,7 @@ def _arrays(discrete):
         for A, B in zip(x["A"], x["Bu"], strict=True)
     ]
     gains = [oracles.riccati(g, oracles.scipy_solution(g, discrete), discrete)[1] for g in lqr]
+    x |= {k: rng.standard_normal((COUNT, 1, m)) for k, m in (("Cy", N), ("Dyw", M1), ("Dyu", M2))}
     return x | {"Ku": np.stack(gains)}
 
 
@@ -242,6 +281,7 @@ def unit_factors(decades, discrete):
     u1 = np.repeat(u1, M1, 0)
     time = time ** (not discrete)
     z, root = np.sqrt(cost * time), np.sqrt(time)
+    y = 10 ** rng.uniform(-decades, decades)
     factors = {
         "A A-": time / x * x.T,
         "B1 Bw": time / x * u1.T,
@@ -262,6 +302,11 @@ def unit_factors(decades, discrete):
         "Cz": z * x.T,
         "Dzw": z * u1.T,
         "Dzu": z * u2.T,
+        "Cy": y * x.T,
+        "Dyw": y * u1.T,
+        "Dyu": y * u2.T,
+        "By": time / x / y,
+        "Dy": 1 / u2 / y,
         "gamma": (z * u1)[0, 0],
         "x x0": 1 / x[:, 0],
         "u2": 1 / u2[:, 0],

@@ -27,7 +27,7 @@ WAYS = [
 ]
 WAYS_ON_ONE = [(EXPLICIT, "axes")]
 # A search takes seconds to trace. These are the ways that differ most.
-SEARCHES = ("hinf.optimal_gamma", "hinf.norm")
+SEARCHES = ("hinf.optimal_gamma", "hinf.norm", "hinf.output_feedback")
 WAYS_OF_SEARCHES = [(AUTO, "partly manual"), (EXPLICIT, "vmap"), (EXPLICIT, "axes")]
 
 

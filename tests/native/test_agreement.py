@@ -49,3 +49,10 @@ def test_one_thread_gives_the_same_bits(tmp_path):
         alone, found = np.load(tmp_path / f"{name}.npz"), outcome(name, NATIVE)
         for field in ("P", "K1", "K2", "residual", "steps"):
             np.testing.assert_array_equal(alone[field], found[field], f"{name}: {field}")
+
+
+@pytest.mark.slow
+def test_the_jax_engine_bounds_errors_too():
+    tests = "tests/analysis/test_accuracy.py", "-k", "closed_form or planted_error"
+    result = run_python("-m", "pytest", "-q", *tests, GTARE_INSTRUCTIONS="none")
+    assert result.returncode == 0, result.stdout

@@ -97,6 +97,15 @@ def test_the_lyapunov_solve_and_its_adjoint(n, channels, symmetric, adjoint):
     assert oracles.relative_error(X, expected).max() < 1e-11
 
 
+@pytest.mark.parametrize(
+    "shape", [(9, 2, 1, 1, 0), (5, 4, 0, 2, 2), (3, 7, 2, 0, 1), (2, 26, 1, 3, 1)]
+)
+def test_the_error_bound_in_every_layout(shape):
+    blocks = ordinary(*shape)
+    error = gt.accuracy(gt.Game(**blocks), (1 + 1e-6) * solve(blocks).P).error
+    assert ((error > 1e-6) & (error < 3e-6)).all()
+
+
 def test_a_shared_block_is_read_in_place():
     blocks = one(ordinary(1, 8, 2, 2, 50))
     blocks["Q"] = blocks["Q"] * np.linspace(1, 2, 500)[:, None, None]

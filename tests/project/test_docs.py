@@ -10,6 +10,7 @@ import gtare_jax as gt
 from gtare_jax._cli import main
 
 from ..support import ROOT
+from .test_public_interface import public_objects
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,3 +34,12 @@ def test_a_page(page, tmp_path, monkeypatch):
 def test_every_status_is_explained():
     text = (ROOT / "docs" / "failures.md").read_text(encoding="utf-8")
     assert [s.name for s in gt.Status if f"| {s.value} | `{s.name}` |" not in text] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"(?m)^\| `(gt\.[\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8")
+    )
+    names = {name for name, _ in public_objects()}
+    members = {name for name in names if name.rpartition(".")[0] in names}
+    assert names - members <= set(listed) <= names

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import gtare_jax as gt
+from benchmarks.error_bounds import of_a_problem
 
 from .. import oracles
 from ..support import case_names, read_case, sampled
@@ -17,10 +18,17 @@ def check(game, case, method):
         assert oracles.relative_error(solution.P, case["P"]) <= case["rtol"]
 
 
+def check_error_bounds(blocks, case, discrete):
+    if case["expect"] == "solution":
+        for estimated, true in of_a_problem(blocks, case["P"], discrete).values():
+            assert estimated >= true
+
+
 @pytest.mark.parametrize("name", case_names("riccati"))
 def test_riccati(name):
     blocks, case = read_case("riccati", name)
     check(gt.Game(**blocks), case, gt.Auto())
+    check_error_bounds(blocks, case, discrete=False)
 
 
 @pytest.mark.parametrize("name", case_names("discrete"))
@@ -36,6 +44,7 @@ def test_discrete(name):
             assert oracles.radius(blocks["A"] + blocks["B2"] @ K) < 1 - 1e-12
     else:
         check(game, case, gt.Auto())
+        check_error_bounds(blocks, case, discrete=True)
 
 
 # Each shape takes it ten seconds to compile. `GTARE_INSTRUCTIONS=none` runs the whole suite on it.

@@ -76,7 +76,7 @@ void judge(const Blocks& blocks, const Accuracy& results, const Group<V>& group,
 
   const auto newton = solve(L, only_where(stable, G), minimum(1 / loss, kRough));
   const V spread = largest(w) * largest(reciprocal(w));
-  const V unseen = rounding * minimum(2 * std::sqrt(V::kEpsilon) * spread, 1);
+  const V unseen = rounding * minimum(std::sqrt(V::kEpsilon) / 2 * spread, 1);
   const V E = newton.error * norm(G) + V::kEpsilon * L.size() * norm(newton.X) + unseen;
   X = scaled(per_state, X, per_state);
   const auto Z = scaled(per_state, newton.X, per_state);
