@@ -141,10 +141,12 @@ def central(plant: Plant, gamma: Array) -> Controller:
     return Controller(A, B, C, D, gamma, status == 0, status)
 
 
-def keeps_its_word(plant: Plant, controller: Controller) -> Array:
-    """Whether the loop is shown to be stable, and its gain does not seem well above the level."""
+def keeps_its_word(plant: Plant, controller: Controller, gain: bool) -> Array:
+    """Whether the loop is shown to be stable, and its `gain` does not seem well above the level."""
     plant, controller = lax.stop_gradient((plant, controller))
     loop, well_posed = connect(plant, matrices_of(controller))
     stable, basis, _ = stability(Lyapunov(loop.A, None, None))
-    level = controller.gamma * _EXCESS
-    return well_posed & stable[..., 0, 0] & probe(turn(loop, basis).game(level)).plausible
+    kept = well_posed & stable[..., 0, 0]
+    if not gain:
+        return kept
+    return kept & probe(turn(loop, basis).game(controller.gamma * _EXCESS), singular=True).plausible

@@ -147,6 +147,17 @@ def test_float32():
         assert oracles.system_norm(loop) < 1.01 * float(rough.gamma[i])
 
 
+@pytest.mark.exhaustive
+def test_a_controller_that_float32_spoils_is_refused():
+    blocks = measured_plants(10, 400)
+    gamma = np.float32(1.5 * design(blocks).gamma)
+    rough = design(jax.tree.map(np.float32, blocks), gamma)
+    assert 0.9 <= rough.success.mean() < 1
+    assert set(statuses(rough)) == {Status.SUCCESS, Status.PRECISION_EXHAUSTED}
+    for i in np.flatnonzero(rough.success):
+        assert oracles.system_norm(loop_of(one(blocks, i), rough, i)) < 1.05 * gamma[i]
+
+
 def public(expect):
     names = case_names("output_feedback")
     return [
