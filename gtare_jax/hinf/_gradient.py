@@ -29,9 +29,9 @@ from ._search import method_for
 # Gives f(plant, gamma), and whether the equations were solved.
 Barrier = Callable[[Plant, Array], tuple[Array, Array]]
 
-# The formula is tried this many distances above the best level: 1e-6 to 1e-2 in float64.
+# The formula is tried this many distances above the best level: 1e-8 to 1e-2 in float64.
 # Too far, it is biased; too close to a pole, rounding swamps it.
-_RUNGS = 5
+_RUNGS = 7
 # If no two neighbouring rungs agree within this share, the gradient is NaN.
 _LARGEST_DISAGREEMENT = 0.1
 

@@ -51,9 +51,16 @@ def _confirm(plant: Plant, start: Array, hint: Array, rtol: float) -> _search.Fo
     return _search.search(functools.partial(_central.central, plant), start, hint, rtol)
 
 
+def _kept_away(rtol: float, estimate: Array) -> tuple[float, Array]:
+    """The tolerance that a controller can keep, and the level to try first."""
+    wider = max(rtol, _CLOSEST * epsilon(estimate) ** 0.5)
+    return wider, estimate * (1 + (wider - rtol) / 3)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _best(rtol: float, plant: Plant, hint: Array) -> tuple[Controller, Array]:
+def _best(rtol: float, plant: Plant, estimate: Array) -> tuple[Controller, Array]:
     """The controller at the best level of a normal plant, and a level that is not attained."""
+    rtol, hint = _kept_away(rtol, estimate)
     gamma, lower, found, status = _search.on_a_flat_batch(_confirm, rtol, plant, hint)
     return dataclasses.replace(found, gamma=gamma, success=status == 0, status=status), lower
 
@@ -65,8 +72,12 @@ def _(rtol: float, primals: tuple[Plant, Array], tangents: tuple[Plant, Array]) 
     plant, d_plant = (only_where(best.success, p[0]) for p in (primals, tangents))
     gamma = jnp.where(best.success, best.gamma, 1)
     pair, d_pair = jax.jvp(halves, (plant,), (d_plant,))
+    # The gradient needs no controller, and so can start from closer by.
+    estimate = lax.stop_gradient(primals[1])
+    closest = jnp.where(best.success & (lower < estimate) & (estimate < gamma), estimate, gamma)
+    gradient = level_gradient(_central.barrier, pair, closest)
     # A best level of zero has no singularity to follow.
-    gradient = only_where(best.success & (lower > 0), level_gradient(_central.barrier, pair, gamma))
+    gradient = only_where(best.success & (lower > 0), gradient)
     _, change = jax.jvp(lambda plant: _central.central(plant, gamma), (plant,), (d_plant,))
     change = dataclasses.replace(change, gamma=inner(gradient, d_pair, gamma.ndim))
     return (best, lower), (change, jnp.zeros_like(lower))
@@ -74,12 +85,12 @@ def _(rtol: float, primals: tuple[Plant, Array], tangents: tuple[Plant, Array]) 
 
 def _on_its_axes(plant: Plant, rtol: float) -> Controller:
     """It stays on them: its fast pole would cost the level's last digits on any others."""
-    rtol = max(rtol, _CLOSEST * epsilon(plant.A) ** 0.5)
     of_the_control = jax.tree.map(lambda X: X[..., 0, :, :], halves(lax.stop_gradient(plant)))
     plant = _axes.turn(plant, _axes.value_axes(of_the_control))
-    hint = _search.on_a_flat_batch(_estimate, rtol, plant)
-    near = _central.pole_axes(halves(lax.stop_gradient(plant)), hint)
-    return _best(rtol, _axes.turn(plant, near), hint)[0]
+    rtol = max(rtol, epsilon(plant.A) ** 0.5)
+    estimate = _search.on_a_flat_batch(_estimate, rtol, plant)
+    near = _central.pole_axes(halves(lax.stop_gradient(plant)), _kept_away(rtol, estimate)[1])
+    return _best(rtol, _axes.turn(plant, near), estimate)[0]
 
 
 def _with_true_cause(plant: Plant, status: Array) -> Array:

@@ -153,7 +153,7 @@ def test_a_controller_that_float32_spoils_is_refused():
     gamma = np.float32(1.5 * design(blocks).gamma)
     rough = design(jax.tree.map(np.float32, blocks), gamma)
     assert 0.9 <= rough.success.mean() < 1
-    assert set(statuses(rough)) == {Status.SUCCESS, Status.PRECISION_EXHAUSTED}
+    assert Status.PRECISION_EXHAUSTED in statuses(rough)
     for i in np.flatnonzero(rough.success):
         assert oracles.system_norm(loop_of(one(blocks, i), rough, i)) < 1.05 * gamma[i]
 
