@@ -38,6 +38,7 @@ class Entry(NamedTuple):
     discrete: bool = False
     # How far its gradient in float32 may be from that in float64.
     gradient_error: float = 1e-2
+    step: float = 1e-5  # of finite differences; fewer digits need a longer one
 
 
 def _game(x):
@@ -162,18 +163,23 @@ TABLE = {
         ("gamma", 1e-6),
         "gamma is too small",
     ),
-    "hinf.optimal_gamma": Entry(_optimum, PLANT, ("Cz", np.nan), "not finite", digits=0.4),
+    "hinf.optimal_gamma": Entry(
+        _optimum, PLANT, ("Cz", np.nan), "not finite", digits=0.4, step=1e-3
+    ),
     "hinf.norm": Entry(
         lambda x, throw: {"gamma": hinf.norm(_plant(x), x["Ku"], throw=throw)},
         f"{PLANT} Ku",
         ("Ku", np.nan),
         "not finite",
         digits=0.4,
+        step=1e-4,
     ),
     "hinf.output_feedback": Entry(
         _controller, f"{MEASURED} gamma", ("gamma", 1e-6), "gamma is too small", digits=0.6
     ),
-    "hinf.output_feedback best": Entry(_controller, MEASURED, ("Dyw", 0), "Dyw", digits=0.4),
+    "hinf.output_feedback best": Entry(
+        _controller, MEASURED, ("Dyw", 0), "Dyw", digits=0.4, step=1e-3
+    ),
     "accuracy": Entry(_accuracy, "A B1 B2 Q R11 R22 P", ("P", -1)),
     "control.lqr": Entry(_regulator, "A B2 Q+ r S2", ("A", np.nan), "not finite"),
     "control.lqe": Entry(_estimator, "A B2 Q+ r S2", ("A", np.nan), "not finite"),

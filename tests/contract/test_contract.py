@@ -97,8 +97,7 @@ def check_finite_differences(name, run, x, weights, gradient):
         y, _ = run(x | {key: x[key] + step}, weights)
         return sum(np.sum(W * y[k]) for k, W in weights.items())
 
-    # The best level has fewer digits, and so takes longer steps.
-    h, tolerance = (1e-5, 1e-6) if TABLE[name].digits > 0.5 else (1e-3, 1e-3)
+    h, tolerance = TABLE[name].step, 1e-6 if TABLE[name].digits > 0.5 else 1e-3
     for key, X in x.items():
         D = rng.standard_normal(X.shape)
         values = np.array([loss(key, k * h * D) for k in (-2, -1, 1, 2)])

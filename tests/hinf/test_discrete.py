@@ -97,7 +97,7 @@ def test_a_level_and_the_norm_of_its_loop():
     with pytest.raises(gt.SolveError, match=r"gamma is too small.*Bw'PBw"):
         hinf.solve(plant, 0.01)
     levels = np.array(peaks) * np.linspace(0.2, 1, 30)[:, None]
-    status = hinf.solve(plant, levels, throw=False).status[:, blocks["Dzu"].any((1, 2))]
+    status = np.asarray(hinf.solve(plant, levels, throw=False).status)[:, blocks["Dzu"].any((1, 2))]
     assert gt.Status.LEVEL_NOT_ATTAINED in status
     assert gt.Status.R22_NOT_POSITIVE not in status
     assert np.isnan(hinf.norm(plant, np.nan * K)).all()
