@@ -129,6 +129,7 @@ struct Number {
   friend Number where(Flag flag, Number yes, Number no) {
     return of(bit_cast<Raw>((flag.bits & yes.bits()) | (~flag.bits & no.bits())));
   }
+  // NOLINTNEXTLINE(misc-redundant-expression): only a NaN differs from itself.
   friend Flag is_nan(Number a) { return Flag::of(a.raw != a.raw); }
   friend Flag is_finite(Number a) { return abs(a) < HUGE_VAL; }
   // As in JAX, NaN wins.
