@@ -41,7 +41,8 @@ class Status(enum.IntEnum):
 
 def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
     """The status that goes with the first check to fail, else SUCCESS."""
-    status = jnp.int32(Status.SUCCESS)
+    # A plain scalar would lose the checks' mesh, which `vmap` over a sharded axis needs.
+    status = jnp.full_like(checks[-1][0], Status.SUCCESS.value, jnp.int32)
     for passed, failure in reversed(checks):
         status = jnp.where(passed, status, jnp.asarray(failure, jnp.int32))
     return status
