@@ -113,6 +113,7 @@ def test_help_does_not_load_jax():
     assert " jax" not in result.stderr
 
 
+@pytest.mark.slow
 def test_a_second_run_reuses_the_compiled_code(tmp_path):
     path = tmp_path / "game.npz"
     # Only the later stages take long enough to be kept, and the second game needs them.

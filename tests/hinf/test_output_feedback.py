@@ -33,6 +33,7 @@ def family():
     return blocks, design(blocks)
 
 
+@pytest.mark.slow
 def test_the_best_level_is_where_the_controllers_end():
     blocks, best = family()
     assert best.success.all()
@@ -50,6 +51,7 @@ def test_the_best_level_is_where_the_controllers_end():
         assert oracles.system_norm(loop_of(plant, best, i)) < gamma * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_failures_name_their_cause():
     blocks = {name: X.copy() for name, X in family()[0].items()}
     blocks["A"][:4] = np.diag([1, -1, -2]), np.diag([1, -1, -2]), *2 * [np.diag([0, -1, -2])]

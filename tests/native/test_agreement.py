@@ -42,6 +42,7 @@ def test_solutions_statuses_and_gradients(name, with_the_baseline):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it cannot be kept to one core")
+@pytest.mark.slow
 def test_one_thread_gives_the_same_bits(tmp_path):
     result = run_python("-c", ON_ONE_CORE, tmp_path, GTARE_INSTRUCTIONS=engine().instructions)
     assert result.returncode == 0, result.stderr

@@ -73,6 +73,7 @@ def loss_of_each(game):
     ("dtype", "rtol"),
     [(np.float64, 1e-10), pytest.param(np.float32, 1e-3, marks=pytest.mark.exhaustive)],
 )
+@pytest.mark.slow
 def test_the_accelerators_layout_gives_the_right_answers(dtype, rtol, monkeypatch):
     layout_for = chunks.layout_for
     monkeypatch.setattr(chunks, "layout_for", lambda *sizes: layout_for(*sizes[:3], on_cpu=False))

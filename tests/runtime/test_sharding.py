@@ -3,9 +3,12 @@
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from ..support import run_python
 
 
+@pytest.mark.slow
 def test_four_devices():
     arguments = "-m", "pytest", "-q", "tests/runtime/on_four_devices.py"
     result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4")
