@@ -28,6 +28,9 @@ def loss(game: gt.Game, **options: Any) -> jax.Array:
     return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
 
 
+_first_stage_gradient = jax.value_and_grad(functools.partial(loss, method=gt.Auto(fallback=False)))
+
+
 def _ratio(run: Callable[[], Any], base: Callable[[], Any]) -> Ratio:
     return Ratio.of(*in_turn(lambda: seconds(run), lambda: seconds(base)))
 
@@ -50,14 +53,13 @@ def training_loop(_: Folders) -> str:
         "R12": np.zeros((2048, 4, 4)),
     }
 
+    whole = gt.Game(**blocks | full)
+
     rows = []
     variants = [
         ("`jax.vmap(solve)` in place of leading axes", jax.vmap(solve), game),
-        (
-            "value and gradient in all twelve blocks",
-            jax.value_and_grad(loss),
-            gt.Game(**blocks | full),
-        ),
+        ("value and gradient in all twelve blocks", jax.value_and_grad(loss), whole),
+        ("the same with `Auto(fallback=False)`", _first_stage_gradient, whole),
         ("warm start from a P that is 0.1% off", lambda g, P0: solve(g, P0=P0), game, P0),
         ("`accuracy` of the solution", gt.accuracy, game, P),
         ("every hundredth game unsolvable", solve, spoilt),
@@ -79,9 +81,7 @@ _FIRST_CALLS = {
     "eager": solve,
     "under `jit`": jax.jit(solve),
     "under `jit`, with the gradient": jax.jit(jax.value_and_grad(loss)),
-    "the same with `Auto(fallback=False)`": jax.jit(
-        jax.value_and_grad(functools.partial(loss, method=gt.Auto(fallback=False)))
-    ),
+    "the same with `Auto(fallback=False)`": jax.jit(_first_stage_gradient),
 }
 
 
