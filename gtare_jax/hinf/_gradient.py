@@ -82,7 +82,8 @@ def level_gradient(barrier: Barrier, plant: Plant, gamma: Array) -> Plant:
     """The gradient of the best level, which lies just under `gamma`, in every block."""
     step = float(jnp.finfo(gamma.dtype).eps) ** (-1 / 16)
     steps = (step ** np.arange(-1.0 - _RUNGS, -1)).astype(gamma.dtype)
-    rungs, distances = jax.vmap(lambda up: _estimate(barrier, plant, gamma * (1 + up)))(steps)
+    # One after another, or each would need a work space of its own.
+    rungs, distances = lax.map(lambda up: _estimate(barrier, plant, gamma * (1 + up)), steps)
 
     # Each pair of neighbours extrapolates to a distance of zero. The closest pair is used.
     gaps = jax.tree.map(lambda X: X[:-1] - X[1:], rungs)
