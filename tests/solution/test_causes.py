@@ -66,7 +66,7 @@ def test_the_messages_of_an_lqr_speak_of_nothing_else():
     solution = jax.jit(lambda game: gt.solve(game, gt.Auto(fallback=False), throw=False))(
         gt.Game(A=1, B2=1, Q=1, R22=1)
     )
-    of_hinf = Status.LEVEL_NOT_ATTAINED, Status.SINGULAR_MEASUREMENT, Status.CRITICAL_MEASUREMENT
+    of_hinf = Status.LEVEL_NOT_ATTAINED, Status.SINGULAR_MEASUREMENT
     possible = set(Status) - {Status.R11_NOT_NEGATIVE, *of_hinf}
     for status in possible:
         assert not re.search("(?i)player 1|R11|B1|gamma|noise|D2|S2", solution._explain(status))
