@@ -41,17 +41,28 @@ def _compile_for_a_gpu(words: list[str]) -> None:
         print(table(row, []).splitlines()[0], flush=True)
 
 
+def _survey(arguments: argparse.Namespace) -> None:
+    from . import survey
+
+    native = False if arguments.jax else None
+    print(survey.report(survey.run(arguments.output / "survey", arguments.seed, native)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "sections",
         nargs="*",
         help=f"any of {', '.join(SECTIONS)}; default: all. Or gpu, which only compiles, followed "
-        "by any of its programs and precisions",
+        "by any of its programs and precisions. Or survey, which judges answers in high precision",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--cases", type=Path, help="public problems, for the fleets")
+    parser.add_argument("--seed", type=int, default=0, help="of the survey")
+    parser.add_argument("--jax", action="store_true", help="run the survey on the JAX engine")
     arguments = parser.parse_args()
+    if arguments.sections == ["survey"]:
+        return _survey(arguments)
     if arguments.sections[:1] == ["gpu"]:
         return _compile_for_a_gpu(arguments.sections[1:])
     if unknown := set(arguments.sections) - SECTIONS.keys():

@@ -1,0 +1,76 @@
+"""A survey of seeded problems across what varies in practice, judged in high precision."""
+
+import functools
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from gtare_jax import Status
+
+from ..timing import configure, cores, duration, table
+from .families import FAMILIES, Shape
+from .judge import Verdict, judge
+from .reference import SHAPES, stored
+
+
+def _of_a_shape(folder: Path, seed: int, native: bool | None, shape: Shape) -> list[Verdict]:
+    return judge(shape, stored(shape, seed, folder), native)
+
+
+def run(folder: Path, seed: int = 0, native: bool | None = None) -> list[Verdict]:
+    """Every verdict. The exact solutions are kept in the folder, for the next run."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    work, context = functools.partial(_of_a_shape, folder, seed, native), "spawn"
+    # A process takes few shapes, because each compiled solver holds many memory mappings.
+    with ProcessPoolExecutor(
+        cores(), multiprocessing.get_context(context), configure, max_tasks_per_child=8
+    ) as pool:
+        batches = tqdm(pool.map(work, SHAPES), "survey", len(SHAPES))
+        return [verdict for batch in batches for verdict in batch]
+
+
+def _share(flags: list[bool]) -> str:
+    return f"{np.mean(flags):.1%}" if flags else ""
+
+
+def _row(name: str, verdicts: list[Verdict]) -> list[object]:
+    posed = [v for v in verdicts if v.well_posed]
+    return [
+        name,
+        len(verdicts),
+        sum(v.wrong for v in verdicts),
+        f"{sum(v.needless_refusal for v in posed)} of {len(posed)}" if posed else "",
+        sum(v.false_cause for v in verdicts),
+        _share([v.cause_named for v in verdicts if v.cause_named is not None]),
+        _share([v.first_stage for v in posed]),
+        duration(np.mean([v.seconds for v in verdicts])),
+    ]
+
+
+_COLUMNS = [
+    *("problems", "wrong successes", "needless refusals", "false causes", "cause named"),
+    *("first stage", "time"),
+]
+
+
+def report(verdicts: list[Verdict]) -> str:
+    """For each precision, a table by family and the largest errors."""
+    parts = []
+    for single, name in ((False, "float64"), (True, "float32")):
+        own = [v for v in verdicts if v.shape.single == single]
+        groups = {family: [v for v in own if v.family == family] for family in FAMILIES}
+        rows = [_row(*group) for group in (groups | {"all": own}).items() if group[1]]
+        if solved := [v for v in own if v.status == Status.SUCCESS]:
+            parts += [
+                table([name, *_COLUMNS], rows),
+                f"Of {len(solved)} successes in {name}, the largest error is "
+                f"{max(v.error for v in solved):.0e} in P and "
+                f"{max(v.gain_error for v in solved):.0e} in K. `accuracy` is finite for "
+                f"{_share([np.isfinite(v.estimate) for v in solved])} of them, and below the true "
+                f"error for {sum(v.estimate < v.error for v in solved)}.",
+            ]
+    return "\n\n".join(parts)

@@ -1,0 +1,128 @@
+"""Solve the survey's problems, and compare each answer with the truth."""
+
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import gtare_jax as gt
+from gtare_jax import Status
+from tests import oracles
+
+from . import exact
+from .families import Shape
+from .reference import Case, examine
+
+# A problem that one rounding of its data moves by less must be solved, in float64 and in float32.
+WELL_POSED = {False: 1e-5, True: 1e-3}
+# One that it moves by more must be refused: its data do not determine it.
+_UNDETERMINED = 0.1
+
+
+class Verdict(NamedTuple):
+    family: str
+    shape: Shape
+    status: Status
+    steps: int
+    seconds: float
+    first_stage: bool  # whether it was solved there
+    well_posed: bool
+    movement: float
+    error: float  # of P; NaN without a success
+    gain_error: float
+    estimate: float  # that of `accuracy`
+    wrong: bool
+    false_cause: bool
+    cause_named: bool | None  # `None` unless it was built to have no solution, and has none
+
+    @property
+    def needless_refusal(self) -> bool:
+        return self.well_posed and self.status != Status.SUCCESS
+
+
+def tolerance(shape: Shape) -> float:
+    """What the manual promises of P and of K."""
+    return 4 * float(np.finfo(shape.dtype).eps) ** 0.5
+
+
+def _is_false(status: Status, case: Case, shape: Shape) -> bool:
+    """Whether a failure names a cause that is not true."""
+    causes, solved = case.problem.causes, case.P is not None and all(case.signs)
+    sure = solved and case.movement < _UNDETERMINED
+    if status in (Status.R11_NOT_NEGATIVE, Status.R22_NOT_POSITIVE) and case.P is not None:
+        return case.signs[status == Status.R22_NOT_POSITIVE] and case.movement < np.inf
+    if status == Status.PRECISION_EXHAUSTED or (status in causes and not sure):
+        return False
+    # Rounding the data can take away the solution of a problem that was built to have one.
+    lost = not causes and case.movement == np.inf
+    if status == Status.NOT_STABILIZED:
+        return not (lost and shape.channels and not solved)
+    return not (lost or (status == Status.NO_SOLUTION_FOUND and shape.m1 and not solved))
+
+
+def _errors(case: Case, P: np.ndarray, K: np.ndarray) -> tuple[float, float]:
+    if case.P is None or case.K is None or not all(case.signs):
+        return np.inf, np.inf
+    pairs = ((P - case.P[0]) - case.P[1], case.P[0]), (K - case.K, case.K)
+    sizes = [[exact.Wide(X).norm() for X in pair] for pair in pairs]
+    P_error, K_error = (error and error / size if size else error for error, size in sizes)
+    return P_error, K_error
+
+
+def judge(shape: Shape, cases: list[Case], native: bool | None = None) -> list[Verdict]:
+    """One batch of all the cases is solved, and then one for each family is timed."""
+    blocks = oracles.stack([case.problem.blocks for case in cases])
+    game, method = gt.Game(**blocks, discrete=shape.discrete), gt.Auto(native=native)
+    quick = gt.solve(game, gt.Auto(native=native, fallback=False), throw=False).success
+    solution = gt.solve(game, method, throw=False)
+    estimates = np.asarray(gt.accuracy(game, solution.P).error, float)
+    seconds = _times(game, method, [case.family for case in cases])
+    found = jax.device_get(solution)
+    P, K = np.float64(found.P), np.float64(np.concatenate([found.K1, found.K2], -2))
+
+    verdicts = []
+    for i, case in enumerate(cases):
+        status, errors = Status(int(found.status[i])), (np.nan, np.nan)
+        if status == Status.SUCCESS:
+            if case.P is None and shape.channels and np.isfinite(P[i]).all():
+                # The search for the truth finds no indefinite root, but can verify one.
+                case = examine(case.family, case.problem._replace(start=P[i]), shape)
+            errors = _errors(case, P[i], K[i])
+        built_to_fail = case.family in ("unstabilizable", "critical")
+        solvable = case.P is not None and all(case.signs) and not built_to_fail
+        right = max(errors) <= tolerance(shape) and case.movement < _UNDETERMINED and solvable
+        verdicts.append(
+            Verdict(
+                family=case.family,
+                shape=shape,
+                status=status,
+                steps=int(found.steps[i]),
+                seconds=seconds[case.family],
+                first_stage=bool(quick[i]),
+                well_posed=solvable and case.movement < WELL_POSED[shape.single],
+                movement=case.movement,
+                error=errors[0],
+                gain_error=errors[1],
+                estimate=estimates[i],
+                wrong=status == Status.SUCCESS and not right,
+                false_cause=status != Status.SUCCESS and _is_false(status, case, shape),
+                cause_named=None
+                if solvable or not case.problem.causes
+                else status in case.problem.causes,
+            )
+        )
+    return verdicts
+
+
+def _times(game: gt.Game, method: gt.Auto, families: list[str]) -> dict[str, float]:
+    """Seconds for each problem of a family. The others get NaN data, and so cost almost nothing."""
+    seconds = {}
+    for family in dict.fromkeys(families):
+        chosen = np.array(families) == family
+        A = np.where(chosen[:, None, None], game.A, np.nan)
+        alone = jax.tree.map(lambda X, A=A: jax.numpy.asarray(A) if X is game.A else X, game)
+        start = time.perf_counter()
+        jax.block_until_ready(gt.solve(alone, method, throw=False))
+        seconds[family] = (time.perf_counter() - start) / chosen.sum()
+    return seconds
