@@ -1,8 +1,10 @@
 """How many digits of a given P are right.
 
 With the Newton correction Z, the solution is P + Z + Y. The remainder Y answers to whatever Z left
-of G(P), to the rounding of G(P), and to the curvature of G. As in the certificate, a witness X with
+of G(P), to the rounding of G(P), and to the curvature of G. As in the certificate, a matrix X with
 L_K(X) <= -I bounds the answer to any residual E: Y lies between -|E| X and |E| X.
+
+If P is too ill-conditioned for that, the solution is found in a basis that suits it, and compared.
 """
 
 from typing import Any
@@ -10,36 +12,38 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand, require
-from .._game.equation import (
-    Equation,
-    Point,
-    coupling,
-    linearize,
-    running_cost,
-    sensitivity,
-    signs_hold,
-)
+from .._game.equation import Equation, Point, coupling, signs_hold
 from .._game.game import Game
-from .._game.parts import Parts, assemble, symmetric_part, to_parts
-from .._game.scaling import Scaling, apply, balance
+from .._game.parts import Parts, assemble, lost_in_assembly, symmetric_part, to_parts
+from .._game.scaling import balance
 from .._linalg import lyapunov, twofold
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
-from .._linalg.norms import largest_entry, norm
+from .._linalg.norms import every, norm
 from .._linalg.products import mul
-from .._linalg.stacks import Matrix, Number, fill, identity, rows, symmetric, t
+from .._linalg.stacks import Flag, Matrix, Number, fill, identity, rows, t
 from .._native import operations
 from .._runtime.batching import over_problems
-from .._runtime.chunks import map_chunks
+from .._runtime.chunks import map_chunks, revisit
 from .._runtime.compiling import jit_keeping
 from .._runtime.exporting import exportable
-from .._solver.certificate import ROUGH, rounding_bound
+from .._solver.certificate import ROUGH
+from .._solver.change_of_basis import rebase
+from .._solver.methods.auto import Auto
+from .._solver.methods.newton import evaluate, refine
+from .._solver.pipeline import input_status, make_task
+from .._solver.sensitivity import rounding_at
+from .._solver.task import Task
 
 # The curvature is sampled in two directions only, and the rounding is typical, not the worst.
 _SAFETY = 2
+# A P that is further from the solution than this is not near it.
+_NEAR = 0.1
+_FIRST_STAGE = Auto(fallback=False)
 
 
 @exportable
@@ -61,18 +65,6 @@ class Accuracy(eqx.Module):
     decay: Float[Array, "*batch"]
 
 
-def _unstored(parts: dict[str, Matrix], scaling: Scaling, point: Point) -> Matrix:
-    """What G(P) lost when the weights were made symmetric, and a discrete A gave up its I."""
-    lost = {
-        name: twofold.add(parts[name] / 2, t(parts[name]) / 2).low for name in ("Q", "R11", "R22")
-    }
-    lost["A"] = twofold.add(parts["A"], -identity(parts["A"])).low
-    lost |= {name: 0 * parts[name] for name in ("B1", "B2", "R12")}
-    eq = apply(assemble(lost), scaling)
-    G = running_cost(eq, point.K)
-    return G + 2 * symmetric(mul(t(point.L.transition()), point.P, eq.A)) if "h" in parts else G
-
-
 def _remainder(eq: Equation, point: Point, unit: Matrix, X: Matrix, Z: Matrix, E: Number) -> Number:
     """The least y that covers the residual E and the curvature at Z + yX. NaN if none does."""
     N_X, N_Z = (coupling(eq, M, point.L) for M in (X, Z))
@@ -83,17 +75,28 @@ def _remainder(eq: Equation, point: Point, unit: Matrix, X: Matrix, Z: Matrix, E
     return jnp.where(room > 0, y, jnp.nan)
 
 
-def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
+def _task(parts: dict[str, Matrix]) -> tuple[Task, Matrix]:
+    """The game with the symmetric part of P as its start, and P itself in the same units."""
     eq = assemble(parts)
-    scaling = balance(eq)
-    eq, P = apply(eq, scaling), scaling.to_scaled(parts["P"])
-    point, eps = linearize(eq, symmetric_part(P), accurate=True), epsilon(P)
+    low, scaling, P = lost_in_assembly(parts, eq), balance(eq), symmetric_part(parts["P"])
+    task = make_task(_FIRST_STAGE, eq, low, scaling, P, input_status(eq) == 0)
+    return task, scaling.to_scaled(parts["P"])
 
-    # In these units, a relative change d in the coefficients changes G by at most d I.
-    w, rounding = rounding_bound(sensitivity(eq, point))
-    state = lax.rsqrt(w)
-    L, unit = point.L.scaled(state), state * t(state)
-    G, root_n = unit * (point.G + _unstored(parts, scaling, point)), rows(P) ** 0.5
+
+def _size(task: Task, M: Matrix) -> Number:
+    """In the user's units."""
+    units = task.tolerance.scaling.user_units()
+    return norm(units * M * t(units))
+
+
+def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
+    task, P = _task(parts)
+    eq, scaling, eps = task.eq, task.tolerance.scaling, epsilon(P)
+    point = evaluate(task, symmetric_part(P), twofold.mul)
+
+    rounding = rounding_at(eq, point)
+    L, unit = point.L.scaled(rounding.state), rounding.units
+    G, root_n = unit * point.G, rows(P) ** 0.5
 
     X, missed = lyapunov.solve(L, jnp.broadcast_to(identity(G), G.shape), fill(G, ROUGH / root_n))
     loss = L.size() * norm(X)
@@ -103,30 +106,55 @@ def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
     decay = jnp.where(stable, scaling.rate * lax.rsqrt(norm(mul(X, X))), 0)
 
     Z, missed = lyapunov.solve(L, jnp.where(stable, G, 0), jnp.minimum(ROUGH, 1 / loss))
-    # The twofold residual has half as many digits again, counted from the largest terms.
-    unseen = rounding * jnp.minimum(1, eps**0.5 / 2 * largest_entry(w) * largest_entry(1 / w))
-    E = missed * norm(G) + eps * L.size() * norm(Z) + unseen
+    E = missed * norm(G) + eps * L.size() * norm(Z) + rounding.unseen() * rounding.bound
     X, Z = X / unit, Z / unit
     y = _remainder(eq, point, unit, X, Z, E)
 
-    units = scaling.user_units()
-    off, reach, size = (norm(units * M * t(units)) for M in (point.P - P + Z, X, point.P + Z))
+    off, reach, size = (_size(task, M) for M in (point.P - P + Z, X, point.P + Z))
     maximizer, minimizer = signs_hold(eq, point.R)
     near = stable & maximizer & minimizer & (y * reach <= size)
     error = _SAFETY * ratio(off + y * reach, size - y * reach) + eps
-    condition = ratio(2 * rounding / eps * reach, size)
+    condition = ratio(2 * rounding.bound / eps * reach, size)
     return jnp.where(near, error, jnp.inf), jnp.where(near, condition, jnp.inf), decay
 
 
-def _on_flat_batch(parts: Parts) -> list[Array]:
+def _compare(chunk: tuple[dict[str, Matrix], tuple[Number, Number], Flag]) -> tuple[Number, Number]:
+    """The error and the condition, from the certified solution in a new basis."""
+    task, P = _task(chunk[0])
+    task = task._replace(active=task.active & chunk[2] & every(jnp.isfinite(P)))
+    eq, low, origin, root = rebase(task, _FIRST_STAGE)
+    found, verdict = refine(task._replace(eq=eq, low=low, origin=origin, P=root.P))
+    exact, eps = origin.value(found.P), epsilon(P)
+    error = _SAFETY * (ratio(_size(task, P - exact), _size(task, exact)) + verdict.error + eps)
+    near = (verdict.status == 0) & (error <= _NEAR)
+    return jnp.where(near, error, jnp.inf), jnp.where(near, 2 * verdict.sensitivity / eps, jnp.inf)
+
+
+def _estimate(parts: Parts) -> list[Array]:
     n = parts["A"].shape[-1]
     return list(operations.accuracy(parts, lambda parts: map_chunks(_judge, parts, n)))
 
 
+def _compare_if_infinite(problems: tuple[Parts, tuple[Array, Array]]) -> tuple[Array, Array]:
+    parts, found = problems
+    finite = jnp.isfinite(parts["P"]).all((1, 2))
+    return revisit(
+        _compare, parts, found, finite & jnp.isinf(found[0][:, 0, 0]), parts["A"].shape[-1]
+    )
+
+
 @jit_keeping(32)
-def _accuracy(game: Game, P: Array) -> Accuracy:
-    fields = over_problems(_on_flat_batch, lax.stop_gradient(to_parts(game, P=P)))
-    return Accuracy(*(X[..., 0, 0] for X in fields))
+def _first_stage(game: Game, P: Array) -> tuple[Accuracy, Array]:
+    parts = lax.stop_gradient(to_parts(game, P=P))
+    found = Accuracy(*(X[..., 0, 0] for X in over_problems(_estimate, parts)))
+    return found, jnp.any(jnp.isinf(found.error) & jnp.isfinite(parts["P"]).all((-2, -1)))
+
+
+@jit_keeping(16)
+def _later_stage(game: Game, P: Array, first: Accuracy) -> Accuracy:
+    found = first.error[..., None, None], first.condition[..., None, None]
+    found = over_problems(_compare_if_infinite, lax.stop_gradient((to_parts(game, P=P), found)))
+    return Accuracy(*(X[..., 0, 0] for X in found), first.decay)
 
 
 def accuracy(game: Game, P: Any) -> Accuracy:
@@ -136,4 +164,6 @@ def accuracy(game: Game, P: Any) -> Accuracy:
     does. It takes one residual beyond working precision, and two Lyapunov solves.
     """
     require({"P": P}, "P")
-    return _accuracy(game, as_operand("P", P))
+    P = as_operand("P", P)
+    found, pending = _first_stage(game, P)
+    return _later_stage(game, P, found) if isinstance(pending, Tracer) or pending else found

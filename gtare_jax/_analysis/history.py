@@ -17,9 +17,9 @@ from .._solution.solution import SolveError
 from .._solution.status import Status
 from .._solution.wording import Terms, message, with_advice
 from .._solver.methods import nested
-from .._solver.methods.method import Task
 from .._solver.methods.nested import Iterate, Nested
 from .._solver.pipeline import input_status, make_task
+from .._solver.task import Task
 
 _NESTED = Nested()
 
@@ -43,7 +43,7 @@ class NestedHistory(eqx.Module):
 def _task(eq: Equation, method: Nested) -> tuple[Task, Scaling, Array]:
     fault = input_status(eq)
     scaling = balance(eq)
-    task = make_task(method, eq, scaling, None, fault == 0)
+    task = make_task(method, eq, jax.tree.map(jnp.zeros_like, eq), scaling, None, fault == 0)
     # The stack has no leading axis, which the native solver needs.
     task = task._replace(solve_lyapunov=lambda L, M, aim: lyapunov.solve(L, M, fill(M, aim)))
     return task, scaling, fault

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._game.equation import Equation
 from .._game.scaling import Scaling, balance
-from .._linalg.axes import Basis, normalizing
+from .._linalg.basis import Basis, normalizing
 from .._linalg.floats import epsilon
 from .._linalg.loops import choose, iterate
 from .._linalg.lyapunov import Lyapunov, proves_stability
@@ -85,7 +85,7 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         hopeful = (now.factor < _LAST_FACTOR) & (now.damping > epsilon(size) * size)
         return active & ~now.stable & hopeful
 
-    same = Basis.of_units(jnp.ones_like(L.A[..., :1, :]))
+    same = Basis.unchanged(L.A)
     first = _Descent(same, size, fill(size, _FIRST_FACTOR), jnp.zeros_like(active))
     return iterate(step, first, running, _STEPS)
 

@@ -1,20 +1,16 @@
 """The Riccati equation, written once. docs/equation.md has the notation."""
 
-import dataclasses
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._linalg import twofold
-from .._linalg.axes import Basis
 from .._linalg.elimination import inverse, is_positive_definite
 from .._linalg.floats import epsilon, ratio
-from .._linalg.lyapunov import Lyapunov, each_channel, tall, wide
+from .._linalg.lyapunov import Lyapunov, each_channel
 from .._linalg.norms import norm
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
@@ -54,8 +50,8 @@ class Point(NamedTuple):
     """The equation linearized at P."""
 
     P: Matrix
-    K: Matrix  # K(P)
-    S: Matrix  # S(P)
+    K: Matrix  # K(P), but for rounding
+    gain_residual: Matrix  # S(P) + R(P) K
     R: Matrix  # R(P)
     R_inverse: Matrix
     L: Lyapunov  # the closed loop, which is also the derivative of G
@@ -89,113 +85,69 @@ def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
     return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:m, m1:m, :])
 
 
-def in_basis(eq: Equation, basis: Basis) -> Equation:
-    """The same game in the new state."""
-    L = eq.open_loop.in_basis(basis)
-    return dataclasses.replace(
-        eq,
-        A=L.A,
-        B=mul(basis.inverse, eq.B),
-        Q=symmetric(basis.form(eq.Q)),
-        S=None if eq.S is None else mul(eq.S, basis.T),
-        C=L.C,
-        D=None if eq.D is None else each_channel(basis.inverse, eq.D),
-    )
-
-
-class _Arithmetic(NamedTuple):
-    add: Callable[[Any, Any], Any]
-    mul: Callable[[Any, Any], Any]
-
-
-_PLAIN = _Arithmetic(operator.add, mul)
-_TWOFOLD = _Arithmetic(twofold.add, twofold.mul)
-
-
-def _closed_loop(eq: Equation, K: Matrix, op: _Arithmetic) -> tuple[Any, Any]:
-    return op.add(eq.A, op.mul(eq.B, K)), eq.C if eq.D is None else op.add(eq.C, op.mul(eq.D, K))
-
-
 def closed_loop(eq: Equation, K: Matrix) -> Lyapunov:
     """L_K, the Lyapunov operator of A + BK and C + DK."""
-    return Lyapunov(*_closed_loop(eq, K, _PLAIN), eq.h)
+    noise = eq.C if eq.C is None or eq.D is None else eq.C + mul(eq.D, K)
+    return Lyapunov(eq.A + mul(eq.B, K), noise, eq.h)
 
 
-def _effort(eq: Equation, K: Matrix, op: _Arithmetic) -> Any:
+def _effort(eq: Equation, K: Matrix) -> Matrix:
     """K'RK + 2 K'S."""
-    RK = op.mul(eq.R, K)
-    return op.mul(t(K), RK if eq.S is None else op.add(RK, 2 * eq.S))
+    RK = mul(eq.R, K)
+    return mul(t(K), RK if eq.S is None else RK + 2 * eq.S)
 
 
 def running_cost(eq: Equation, K: Matrix) -> Matrix:
     """Q + K'S + S'K + K'RK: the cost rate under u = Kx is x'(this)x."""
-    return eq.Q + symmetric(_effort(eq, K, _PLAIN))
+    return eq.Q + symmetric(_effort(eq, K))
 
 
-def _terms(eq: Equation, P: Matrix, K: Matrix, op: _Arithmetic) -> list[Any]:
+def _terms(eq: Equation, P: Matrix, K: Matrix) -> list[Matrix]:
     """Matrices whose sum has the symmetric part L_K(P) + running_cost(K).
 
     At K = K(P) that is G(P). It is stationary in K there, so an error in K enters squared.
     """
-    A_K, C_K = _closed_loop(eq, K, op)
-    drift = op.mul(2 * P, A_K)
-    terms = [eq.Q, drift, _effort(eq, K, op)]
-    if (h := eq.h) is not None:
-        terms.append(op.mul(jax.tree.map(lambda X: h / 2 * t(X), A_K), drift))
-    if eq.C is not None:
-        n, channels = rows(P), rows(eq.C) // rows(P)
-        PC = op.mul(P, jax.tree.map(lambda X: wide(X, n), C_K))
-        terms.append(op.mul(jax.tree.map(t, C_K), jax.tree.map(lambda X: tall(X, channels), PC)))
+    L = closed_loop(eq, K)
+    drift = mul(2 * P, L.A)
+    terms = [eq.Q, drift, _effort(eq, K)]
+    if eq.h is not None:
+        terms.append(mul(eq.h / 2 * t(L.A), drift))
+    if L.C is not None:
+        terms.append(mul(t(L.C), each_channel(P, L.C)))
     return terms
 
 
 def residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
     """L_K(P) + running_cost(K), which is G(P) at K = K(P)."""
-    return symmetric(functools.reduce(operator.add, _terms(eq, P, K, _PLAIN)))
+    return symmetric(functools.reduce(operator.add, _terms(eq, P, K)))
 
 
-def _accurate_residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
-    whole = functools.reduce(twofold.add, _terms(eq, P, K, _TWOFOLD))
-    return twofold.rounded(twofold.add(whole, jax.tree.map(t, whole))) / 2
-
-
-def sensitivity(eq: Equation, point: Point) -> Matrix:
-    """Entry by entry, the most that G moves for a unit relative change in every coefficient."""
-    stored = residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
-    return stored if eq.h is None else stored + 2 * point.L.hidden_rate() * jnp.abs(point.P)
+def gain_residual_at(eq: Equation, P: Matrix, K: Matrix) -> Matrix:
+    """S(P) + R(P) K, which is zero at K = K(P)."""
+    return cross_weight(eq, P) + mul(input_weight(eq, P), K)
 
 
 def _measure(G: Matrix, terms: list[Matrix]) -> tuple[Number, Number]:
-    """The size of the terms of G, and that of G relative to it."""
     size = norm(functools.reduce(operator.add, map(jnp.abs, terms)))
     return size, ratio(norm(G), size)
 
 
-@functools.partial(jax.jit, static_argnames=("accurate", "pivot"))
-def linearize(
-    eq: Equation,
-    P: Matrix,
-    last: Point | None = None,
-    *,
-    accurate: bool = False,
-    pivot: bool = True,
-) -> Point:
+def measure(eq: Equation, P: Matrix, K: Matrix, G: Matrix) -> tuple[Number, Number]:
+    """The size of the terms of G(P), and that of G relative to it."""
+    return _measure(G, _terms(eq, P, K))
+
+
+@functools.partial(jax.jit, static_argnames="pivot")
+def linearize(eq: Equation, P: Matrix, last: Point | None = None, *, pivot: bool = True) -> Point:
     """Evaluate the equation at P, reusing what does not depend on P from the `last` point.
 
-    `accurate` computes G(P) beyond working precision, and `pivot` is for the inverse of R(P).
+    `pivot` is for the inverse of R(P).
     """
-    S = cross_weight(eq, P)
-    if last is not None and eq.has_fixed_weight:
-        R, R_inverse = last.R, last.R_inverse
-    else:
-        R = input_weight(eq, P)
-        R_inverse = inverse(R, pivot=pivot)
+    S, R = cross_weight(eq, P), input_weight(eq, P)
+    R_inverse = last.R_inverse if last and eq.has_fixed_weight else inverse(R, pivot=pivot)
     K = -mul(R_inverse, S)
-    if accurate:
-        K -= mul(R_inverse, S + mul(R, K))
-    G = _accurate_residual_at(eq, P, K) if accurate else residual_at(eq, P, K)
-    sizes = _measure(G, _terms(eq, P, K, _PLAIN))
-    return Point(P, K, S, R, R_inverse, closed_loop(eq, K), G, *sizes)
+    G = residual_at(eq, P, K)
+    return Point(P, K, S + mul(R, K), R, R_inverse, closed_loop(eq, K), G, *measure(eq, P, K, G))
 
 
 def linearize_at_zero(eq: Equation) -> Point:
@@ -206,5 +158,5 @@ def linearize_at_zero(eq: Equation) -> Point:
         return Point(P, zero, zero, eq.R, R_inverse, L, eq.Q, *_measure(eq.Q, [eq.Q]))
     K = -mul(R_inverse, eq.S)
     G = running_cost(eq, K)
-    sizes = _measure(G, [eq.Q, _effort(eq, K, _PLAIN)])
-    return Point(P, K, eq.S, eq.R, R_inverse, closed_loop(eq, K), G, *sizes)
+    sizes = _measure(G, [eq.Q, _effort(eq, K)])
+    return Point(P, K, eq.S + mul(eq.R, K), eq.R, R_inverse, closed_loop(eq, K), G, *sizes)

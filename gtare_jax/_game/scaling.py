@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._linalg.floats import power_of_two
 from .._linalg.loops import iterate
 from .._linalg.lyapunov import for_each_channel
-from .._linalg.norms import diagonal, every, row_sums, total
+from .._linalg.norms import diagonal, every, largest_entry, row_sums, total
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, identity, rows, t
 from .equation import Equation
@@ -39,6 +39,16 @@ class Scaling(NamedTuple):
 
     def from_scaled(self, P: Matrix) -> Matrix:
         return P / self.state / t(self.state)
+
+    def gain_from_scaled(self, K: Matrix) -> Matrix:
+        return self.input * K / t(self.state)
+
+    def inverse_weight_from_scaled(self, R_inverse: Matrix) -> Matrix:
+        return self.input * R_inverse * t(self.input) / self.rate
+
+    def user_input_units(self) -> Matrix:
+        """The user's K is these times K * user_units', up to a factor that keeps it in range."""
+        return self.input / largest_entry(self.input)
 
     def user_units(self) -> Matrix:
         """The user's P is units * P * units', up to a factor that keeps it in range."""

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from . import lapack
 from .norms import every
-from .stacks import Flag, Matrix, Number, fill, identity, lanes, regroup, rows, t
+from .stacks import Flag, Matrix, Number, fill, identity, lanes, places, regroup, rows, t
 
 # Up to this n, a library's call for each matrix costs more than a pass over all for each row.
 _LARGEST_WRITTEN_OUT = 48
@@ -31,15 +31,10 @@ def _each_pivot(eliminate: Callable[[Array, Matrix], Matrix], M: Matrix) -> Matr
     return lax.fori_loop(jnp.int32(0), jnp.int32(rows(M)), eliminate, M)
 
 
-def _places(M: Matrix) -> Matrix:
-    """The numbers of the rows, as a column."""
-    return lax.broadcasted_iota(jnp.int32, (1,) * (M.ndim - 3) + (rows(M), 1, 1), M.ndim - 3)
-
-
 def _cross(M: Matrix, k: Array) -> tuple[Matrix, Matrix, Matrix, Flag]:
     """Entry k of the diagonal, its column and its row; and a column that marks row k."""
     row, column = (lax.dynamic_index_in_dim(M, k, M.ndim + axis) for axis in (-3, -2))
-    return lax.dynamic_index_in_dim(row, k, M.ndim - 2), column, row, _places(M) == k
+    return lax.dynamic_index_in_dim(row, k, M.ndim - 2), column, row, places(M) == k
 
 
 def _gauss_jordan(M: Matrix) -> Matrix:
@@ -71,10 +66,10 @@ def solve(M: Matrix, B: Matrix) -> Matrix:
 
     def eliminate(k: Array, W: Matrix) -> Matrix:
         _, column, displaced, marked = _cross(W, k)
-        sizes = jnp.where(_places(W) >= k, jnp.abs(column), -1)
+        sizes = jnp.where(places(W) >= k, jnp.abs(column), -1)
         # JAX cannot lower `argmax` of float64 inside a float32 program.
-        largest = jnp.where(sizes == sizes.max(-3, keepdims=True), _places(W), -1)
-        chosen = _places(W) == largest.max(-3, keepdims=True)
+        largest = jnp.where(sizes == sizes.max(-3, keepdims=True), places(W), -1)
+        chosen = places(W) == largest.max(-3, keepdims=True)
         row = jnp.sum(jnp.where(chosen, W, 0), -3, keepdims=True)
         row /= _cross(row, k)[1]
         W = jnp.where(chosen, displaced, W)

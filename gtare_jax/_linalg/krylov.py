@@ -34,6 +34,7 @@ def bicgstab(
     Each of at most `limit` iterations applies the operator twice.
     """
     size = squared_norm(B)
+    goal = tolerance**2 * size
 
     def step(s: _State) -> _State:
         # The first half makes the residual orthogonal to B, the second to its own image.
@@ -46,11 +47,13 @@ def bicgstab(
         second = precondition(halfway)
         second_image = operator(second)
         omega = ratio(inner(second_image, halfway), squared_norm(second_image))
+        omega = jnp.where(squared_norm(halfway) > goal, omega, 0)
         residual = halfway - omega * second_image
 
         rho = inner(B, residual)
+        X = jnp.where(jnp.isfinite(alpha), s.X + alpha * first, s.X)
         return _State(
-            X=jnp.where(jnp.isfinite(alpha + omega), s.X + alpha * first + omega * second, s.X),
+            X=jnp.where(jnp.isfinite(alpha + omega) & (omega != 0), X + omega * second, X),
             error=squared_norm(residual),
             residual=residual,
             direction=residual + rho / slope / omega * (s.direction - omega * first_image),
@@ -58,7 +61,7 @@ def bicgstab(
         )
 
     def running(s: _State) -> Flag:
-        return s.error > tolerance**2 * size
+        return s.error > goal
 
     start = _State(jnp.zeros_like(B), size, B, B, size)
     return iterate(step, start, running, limit, scratch=_State._fields[1:]).X

@@ -55,6 +55,11 @@ def iterate(
     return lax.while_loop(go_on, advance, (jnp.int32(0), running(state), state))[2]
 
 
+def blank(compute: Callable[[], State], like: Array) -> State:
+    """Zeros shaped like `compute()`, to start a loop that holds the only compiled call of that."""
+    return jax.tree.map(lambda X: jnp.zeros_like(like, X.dtype, X.shape), jax.eval_shape(compute))
+
+
 def where_needed(needed: Flag, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` for the problems that need it. It does not run when none does."""
     # This gives both branches the shape of the stack, and inside `shard_map` its varying axes.

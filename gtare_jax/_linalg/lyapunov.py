@@ -7,7 +7,7 @@ In discrete time the operator has the further term h A'XA: see `cayley`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import elimination
-from .axes import Basis
+from .basis import Basis
 from .cayley import cayley_for
 from .floats import epsilon, ratio, unit_of
 from .krylov import bicgstab
@@ -54,9 +54,11 @@ def tall(C: Matrix, channels: int) -> Matrix:
     return regroup(C, rows(C) * channels, columns(C) // channels)
 
 
-def each_channel(X: Matrix, C: Matrix) -> Matrix:
-    """X C_l for every channel l, tall like C."""
-    return tall(mul(X, wide(C, rows(X))), rows(C) // rows(X))
+def each_channel(X: Matrix, C: Any, multiply: Callable[[Any, Any], Any] = mul) -> Any:
+    """X C_l for every channel l, tall like C. That may be in double-double, with its product."""
+    n, channels = rows(X), rows(jax.tree.leaves(C)[0]) // rows(X)
+    product = multiply(X, jax.tree.map(lambda C: wide(C, n), C))
+    return jax.tree.map(lambda Y: tall(Y, channels), product)
 
 
 def for_each_channel(column: Matrix, C: Matrix) -> Matrix:
@@ -110,8 +112,8 @@ class Lyapunov(eqx.Module):
 
     def in_basis(self, basis: Basis) -> "Lyapunov":
         """The same system in the new state."""
-        C = None if self.C is None else mul(each_channel(basis.inverse, self.C), basis.T)
-        return dataclasses.replace(self, A=mul(basis.inverse, self.A, basis.T), C=C)
+        C = None if self.C is None else basis.of_map(self.C)
+        return dataclasses.replace(self, A=basis.of_map(self.A), C=C)
 
     def slowed(self, rate: Number) -> "Lyapunov":
         """The operator divided by `rate`: the same system in another unit of time."""

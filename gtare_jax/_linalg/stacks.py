@@ -13,6 +13,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Inexact, Shaped
 
 Matrix: TypeAlias = Inexact[Array, "... rows columns lanes"]
@@ -50,6 +51,19 @@ def constant(values: np.ndarray, like: Matrix) -> Matrix:
 def identity(like: Matrix) -> Matrix:
     """The identity with as many rows as `like`."""
     return constant(np.eye(rows(like)), like)
+
+
+def places(like: Matrix) -> Matrix:
+    """The numbers of the rows, as a column."""
+    shape = (1,) * (like.ndim - 3) + (rows(like), 1, 1)
+    return lax.broadcasted_iota(jnp.int32, shape, like.ndim - 3)
+
+
+def block_diagonal(X: Matrix, Y: Matrix) -> Matrix:
+    def padded(M: Matrix, before: int, after: int) -> Matrix:
+        return jnp.pad(M, [(0, 0)] * (M.ndim - 3) + [(before, after)] * 2 + [(0, 0)])
+
+    return padded(X, 0, rows(Y)) + padded(Y, rows(X), 0)
 
 
 def fill(like: Matrix, value: float, dtype: jax.typing.DTypeLike | None = None) -> Number:

@@ -1,13 +1,12 @@
-"""Matrix sums and products with half as many digits again as the working type.
+"""Matrix sums and products in double-double arithmetic.
 
-A value is the unevaluated sum of two matrices. For a product, each factor is cut into a head
-with so few bits that the product of the heads is exact, and a small tail (the error-free
-splitting of Ozaki, Ogita, Oishi and Rump). It takes three ordinary products and no wider type,
-so it serves float32 on any device as well.
+A value is the unevaluated sum of two matrices (Dekker, 1971). No wider type is needed, so it
+serves float32 on any device as well.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,11 @@ class Twofold(NamedTuple):
     low: Matrix
 
 
-def _parts(X: Matrix | Twofold) -> Twofold:
+# The product of two stacks: a plain one, or one of those here.
+Product: TypeAlias = Callable[[Any, Any], Any]
+
+
+def of(X: Matrix | Twofold) -> Twofold:
     return X if isinstance(X, Twofold) else Twofold(X, jnp.zeros_like(X))
 
 
@@ -45,7 +48,7 @@ def _sum(A: Twofold, B: Twofold) -> Twofold:
 
 @jax.jit
 def add(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
-    return _sum(_parts(A), _parts(B))
+    return _sum(of(A), of(B))
 
 
 def _leading_half(X: Matrix) -> Matrix:
@@ -56,21 +59,30 @@ def _leading_half(X: Matrix) -> Matrix:
     return lax.bitcast_convert_type(lax.bitcast_convert_type(X, integer) & kept, X.dtype)
 
 
-def _mul_across_lanes(A: Twofold, B: Twofold) -> Twofold:
-    """Entries are cut one by one and summed in twofold, which makes a single kernel."""
-    a, a_low = (X[..., :, :, None, :] for X in A)
-    b, b_low = (X[..., None, :, :, :] for X in B)
+@jax.jit
+def mul_entrywise(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
+    """With twice the working digits in every term of every sum."""
+    a, a_low = (X[..., :, :, None, :] for X in of(A))
+    b, b_low = (X[..., None, :, :, :] for X in of(B))
+    # The leading products are exact, so it does not matter which of them the compiler fuses.
     a_head, b_head = _leading_half(a), _leading_half(b)
-    low = a_head * ((b - b_head) + b_low) + ((a - a_head) + a_low) * (b + b_low)
+    a_tail, b_tail = a - a_head, b - b_head
+    terms = _sum(Twofold(a_head * b_head, a_tail * b_tail), Twofold(a_head * b_tail, a * b_low))
+    terms = _sum(terms, Twofold(a_tail * b_head, a_low * (b + b_low)))
     zero = jnp.zeros((), a.dtype)
-    return lax.reduce(Twofold(a_head * b_head, low), Twofold(zero, zero), _sum, (low.ndim - 3,))
+    return lax.reduce(terms, Twofold(zero, zero), _sum, (a.ndim - 3,))
 
 
 @jax.jit
 def mul(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
-    (a, a_low), (b, b_low) = A, B = _parts(A), _parts(B)
+    """Faster, with half as many digits again as the working type, counted from the largest terms.
+
+    Each factor is cut into a head with so few bits that the product of the heads is exact, and a
+    small tail (Ozaki, Ogita, Oishi and Rump, 2012). That takes three ordinary products.
+    """
+    (a, a_low), (b, b_low) = A, B = of(A), of(B)
     if lanes(a) > 1:
-        return _mul_across_lanes(A, B)
+        return mul_entrywise(A, B)
     # The products of two heads, and every partial sum of them, must fit the mantissa.
     carry_bits = math.ceil(math.log2(max(columns(a), 1)))
     bits = (jnp.finfo(a.dtype).nmant + 1 - carry_bits) // 2

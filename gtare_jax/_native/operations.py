@@ -46,8 +46,9 @@ def first_stage(
     parts: Mapping[str, Array],
     twin: Callable[[dict[str, Array]], Any],
     native: bool | None,
-    *,
     rtol: float,
+    acceptable: float,
+    gain: float,
     max_steps: int,
     signs: bool,
 ) -> Sequence[Array]:
@@ -62,6 +63,8 @@ def first_stage(
         twin,
         native,
         rtol=np.float64(rtol),
+        acceptable=np.float64(acceptable),
+        gain=np.float64(gain),
         max_steps=np.int64(max_steps),
         signs=signs,
     )

@@ -130,11 +130,17 @@ def map_chunks(work: Callable[[Any], Result], inputs: PyTree, n: int, quick: boo
 
 
 def _revisit(
-    work: Callable[[Any], Result], layout: Layout, arguments: tuple[PyTree, Result, Array]
+    work: Callable[[Any], Result], layout: Layout, arguments: tuple[PyTree, Any, Array]
 ) -> Result:
     inputs, results, wanted = arguments
     run = _on_stacks(work, layout)
-    count = len(wanted)
+    count, fresh = len(wanted), results is None
+    if fresh:
+        chunk = _pick(lambda X: X[: layout.size], inputs)
+        shapes = jax.eval_shape(run, (chunk, None, wanted[: layout.size, None, None]))
+        results = jax.tree.map(
+            lambda X: jnp.zeros_like(wanted, X.dtype, (count, *X.shape[1:])), shapes
+        )
 
     def redo() -> Result:
         queue = jnp.argsort(~wanted).astype(jnp.int32)
@@ -144,7 +150,7 @@ def _revisit(
             places = index * layout.size + jnp.arange(layout.size, dtype=jnp.int32)
             active = places < waiting
             picked = queue[jnp.minimum(places, count - 1)]
-            chunk = _pick(lambda X: X[picked], (inputs, results))
+            chunk = _pick(lambda X: X[picked], (inputs, None if fresh else results))
             new = run((*chunk, active[:, None, None]))
             target = jnp.where(active, picked, count)
             return jax.tree.map(lambda X, part: X.at[target].set(part, mode="drop"), results, new)
@@ -152,7 +158,7 @@ def _revisit(
         return lax.fori_loop(jnp.int32(0), -(-waiting // layout.size), one_chunk, results)
 
     def redo_only_one() -> Result:
-        return run((inputs, results, wanted[:, None, None]))
+        return run((inputs, None if fresh else results, wanted[:, None, None]))
 
     return lax.cond(jnp.any(wanted), redo if count > 1 else redo_only_one, lambda: results)
 
@@ -160,13 +166,14 @@ def _revisit(
 def revisit(
     work: Callable[[Any], Result],
     inputs: PyTree,
-    results: Result,
+    results: Result | None,
     wanted: Bool[Array, " problems"],
     n: int,
 ) -> Result:
     """Gather the wanted problems, of size n, into chunks, and replace their results.
 
-    `work` takes `(inputs, results, active)`. The other problems cost nothing.
+    `work` takes `(inputs, results, active)`. The other problems cost nothing. With no earlier
+    results, theirs are zero.
     """
     arguments = inputs, results, wanted
     return _in_its_layout(partial(_revisit, work), arguments, len(wanted), n, quick=False)

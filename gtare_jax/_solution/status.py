@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     SINGULAR_MEASUREMENT = 14
     CRITICAL_MEASUREMENT = 15
     ILL_POSED = 16
+    OUT_OF_RANGE = 17
 
     @property
     def message(self) -> str:

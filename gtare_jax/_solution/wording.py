@@ -79,6 +79,10 @@ _COMMON = {
     ),
     "SINGULAR_MEASUREMENT": "Some measurement has no noise: add a little to each.",
     "CRITICAL_MEASUREMENT": "No disturbance excites some undamped mode: add one to each state.",
+    "OUT_OF_RANGE": (
+        "The solution P or its gain is out of range: it is too large or too small for its "
+        "floating-point type. Multiply all weights by one factor, or rescale the states."
+    ),
     "ILL_POSED": (
         "The loop is not well posed: the controller's D and the plant's Dyu close an algebraic "
         "loop that has no solution, as an infinite gain would."

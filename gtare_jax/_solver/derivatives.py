@@ -5,7 +5,7 @@ Arrays here are plain matrices with any leading axes, the same for all of them.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +13,24 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
-from .._game.equation import (
-    Equation,
-    closed_loop,
-    cross_weight,
-    in_basis,
-    input_weight,
-    residual_at,
-)
+from .._game.equation import Equation, closed_loop, gain_residual_at, input_weight, residual_at
 from .._game.parts import Parts, equation_from
-from .._linalg.axes import turn_back
+from .._game.scaling import Scaling, apply
 from .._linalg.floats import epsilon
 from .._linalg.lyapunov import Lyapunov
+from .._linalg.norms import every, largest_entry
 from .._linalg.products import mul
-from .._linalg.stacks import Matrix
+from .._linalg.stacks import Flag, Matrix
 from .._native import operations
 from .._runtime.batching import may_be_any, over_problems
-from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.chunks import from_stacks, revisit, to_stacks
 from .._runtime.compiling import in_its_precision
 from .._runtime.masking import only_where
 from .._solution.status import Status
-from .careful_point import CarefulPoint, careful_point
+from .change_of_basis import Rebased, rebase
+from .methods.auto import Auto
 from .methods.method import Method
-from .pipeline import Result
+from .pipeline import Result, resumed_task
 
 
 def solve_lyapunov(
@@ -100,11 +95,7 @@ def _tangents(
     L, dG = from_stacks((closed_loop(eq, K), dG))
     dP = solve_lyapunov(L, dG, point.state, point.wanted, _DERIVATIVE_DIGITS, native)
 
-    # R(P) K + S(P) = 0.
-    def stationarity(eq: Equation, P: Matrix) -> Matrix:
-        return mul(input_weight(eq, P), K) + cross_weight(eq, P)
-
-    _, drift = jax.jvp(stationarity, (eq, P), (d_eq, to_stacks(dP)))
+    _, drift = jax.jvp(lambda eq, P: gain_residual_at(eq, P, K), (eq, P), (d_eq, to_stacks(dP)))
     dK = -solve_with_inverse(input_weight(eq, P), R_inverse, drift)
     return dP, only_where(point.wanted, from_stacks(dK))
 
@@ -126,13 +117,44 @@ def _(
     return (P, K), _tangents(native, eq, tangents[0], point._replace(P=P, K=K))
 
 
-def _careful_root(native: bool | None, point: CarefulPoint, eq: Equation) -> tuple[Array, Array]:
-    """P and K by way of the point's basis."""
-    basis, eq = to_stacks((point.basis, only_where(point.wanted, eq)))
-    state = jnp.ones_like(point.P[..., :1])
-    there = _Point(point.P, point.K, point.R_inverse, state, point.wanted)
-    P, K = to_stacks(_root(native, from_stacks(in_basis(eq, basis)), there))
-    return from_stacks(turn_back(P, K, basis))
+def _rebased(native: bool | None, parts: Parts, result: Result) -> tuple[Rebased, Array]:
+    """The solved games that need a change of basis, in that basis; and which they are."""
+    first = Auto(native=native, fallback=False)
+
+    def work(chunk: tuple[tuple[dict[str, Matrix], Result], Any, Flag]) -> tuple[Rebased, Flag]:
+        (parts, result), _, active = chunk
+        task = resumed_task(first, True, parts, result._replace(steps=0 * result.steps), active)
+        found = rebase(task, first)
+        # The certified P has at least a third of the digits. One that differs more is a wrong root.
+        error = largest_entry(found.origin.value(found.root.P) - result.scaling.to_scaled(result.P))
+        same = error <= epsilon(error) ** 0.25 * largest_entry(result.scaling.to_scaled(result.P))
+        return found, same & every(jnp.isfinite(found.root.K))
+
+    def on_flat_batch(problems: tuple[Parts, Result]) -> tuple[Rebased, Array]:
+        result = problems[1]
+        state, units, rate = result.scaling
+        # In balanced units a derivative loses about |P|^1.5 roundings: here, half its digits.
+        forms = state * result.P * state.mT, result.R_inverse / units / units.mT * rate
+        size = jnp.maximum(*(jnp.abs(X).max((-2, -1), keepdims=True, initial=0) for X in forms))
+        wanted = ((size > epsilon(size) ** (-1 / 3)) | result.resumed) & (result.status == 0)
+        return revisit(work, problems, None, wanted[:, 0, 0], result.P.shape[-1])
+
+    return over_problems(on_flat_batch, lax.stop_gradient((parts, result)))
+
+
+def _root_by_way_of(
+    native: bool | None, rebased: Rebased, scaling: Scaling, wanted: Array, eq: Equation
+) -> tuple[Array, Array]:
+    """P and K as functions of the user's equation, differentiated in the new basis."""
+    rebased, scaling, eq = to_stacks(only_where(wanted, (rebased, scaling, eq), 1))
+    origin, root = rebased.origin, from_stacks(rebased.root)
+    plain = apply(origin.coordinates.plainly(apply(eq, scaling)), origin.scaling)
+    exact = jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), rebased.eq, plain)
+    there = _Point(root.P, root.K, root.R_inverse, jnp.ones_like(root.P[..., :1]), wanted)
+    P, K = to_stacks(_root(native, from_stacks(exact), there))
+    return from_stacks(
+        (scaling.from_scaled(origin.value(P)), scaling.gain_from_scaled(origin.gain(K)))
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -151,15 +173,14 @@ def _(
     solved = result.status == Status.SUCCESS
     point = _Point(result.P, result.K, result.R_inverse, result.scaling.state, solved)
     if method._falls_back():
-        careful = careful_point(native, parts, result)
-        careful = careful._replace(basis=only_where(careful.wanted, careful.basis))
-        plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~careful.wanted))
+        rebased, wanted = _rebased(native, parts, result)
+        plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~wanted))
 
-        def with_careful_ones() -> tuple[Array, Array]:
-            root = functools.partial(_careful_root, native, careful)
+        def with_the_rebased() -> tuple[Array, Array]:
+            root = functools.partial(_root_by_way_of, native, rebased, result.scaling, wanted)
             return jax.tree.map(jnp.add, plain, jax.jvp(root, (eq,), (d_eq,))[1])
 
-        dP, dK = lax.cond(may_be_any(careful.wanted), with_careful_ones, lambda: plain)
+        dP, dK = lax.cond(may_be_any(wanted), with_the_rebased, lambda: plain)
     else:
         dP, dK = _tangents(native, eq, d_eq, point)
     return result, jax.tree.map(zero_from_primal, result)._replace(P=dP, K=dK)

@@ -1,19 +1,17 @@
-"""Find out whether a failed game is stabilizable, and hold its status to what is possible."""
-
-import functools
-import operator
+"""Name the cause of a failure where there is evidence for it. Otherwise precision is to blame."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._game.equation import Equation
+from .._game.system import to_system
 from .._linalg.doubling import solve_riccati
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.norms import diagonal, every, norm
+from .._linalg.norms import diagonal, every, norm, row_sums, squared_norm
 from .._linalg.products import mul
 from .._linalg.reachability import distance_to_unstabilizable
 from .._linalg.stacks import Flag, Matrix, Number, fill, identity, t
@@ -21,6 +19,8 @@ from .._runtime.batching import over_problems
 from .._runtime.chunks import revisit
 from .._runtime.sharding import broadcast
 from .._solution.status import Status, first_failure
+from .methods.continuation import Path
+from .task import Origin
 
 # A pole is out of reach if so many roundings of A and B would put it there.
 _ROUNDINGS = 100
@@ -71,8 +71,7 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
 
 def _is_definite(eq: Equation) -> Flag:
     """Whether the cost is never negative, but for rounding, and in continuous time R > 0."""
-    S = jnp.zeros_like(t(eq.B)) if eq.S is None else eq.S
-    cost = jnp.concatenate([jnp.concatenate([eq.Q, t(S)], -2), jnp.concatenate([S, eq.R], -2)], -3)
+    cost = to_system(eq).cost
     slack = _ROUNDINGS * epsilon(cost) * norm(cost) * identity(cost)
     return is_positive_definite(cost + slack) & (eq.h is not None or every(diagonal(eq.R) > 0))
 
@@ -80,6 +79,8 @@ def _is_definite(eq: Equation) -> Flag:
 def _free_inputs(eq: Equation) -> Number:
     """The fault of a discrete game in which some mix of inputs has neither weight nor effect."""
     effects = jnp.concatenate([X for X in (eq.R, eq.B, eq.D) if X is not None], -3)
+    # However small a weight is, it counts.
+    effects = ratio(effects, row_sums(jnp.abs(effects)))
     gram, m1 = mul(t(effects), effects), eq.maximizers or 0
     gram *= 1 - _ROUNDINGS * epsilon(gram) * identity(gram)
     second = Status.SINGULAR_WEIGHT if eq.maximizers is None else Status.R22_NOT_POSITIVE
@@ -89,28 +90,31 @@ def _free_inputs(eq: Equation) -> Number:
     )
 
 
-def diagnose(eq: Equation, status: Number, huge: Flag, active: Flag) -> Number:
-    """The cause of each failure. `huge` says that P grew so large that rounding may be one."""
-
-    def among(*statuses: Status) -> Flag:
-        return functools.reduce(operator.or_, (status == code.value for code in statuses))
-
-    def becoming(new: Status, condition: Flag) -> Number:
-        return jnp.where(condition, jnp.int32(new), status)
-
-    vague = active & among(
-        Status.NOT_STABILIZED, Status.NO_SOLUTION_FOUND, Status.CRITICAL, Status.PRECISION_EXHAUSTED
+def read_path(origin: Origin, path: Path) -> Number:
+    """The cause that a homotopy points to, if no root near its end is certified."""
+    eps, noisy = epsilon(origin.eq.A), origin.eq.C is not None
+    real, imaginary = (norm(origin.value(X)) for X in (path.P.real, path.P.imag))
+    # Im P is the damping over the margin of stability, until rounding holds it up.
+    marginal = path.imaginary * eps**0.25 > path.damping
+    moderate = real * squared_norm(origin.eq.B) < eps**-0.25
+    critical = marginal & moderate & (imaginary <= eps**0.25 * (real + eps**0.5))
+    return first_failure(
+        (~(path.growing & noisy), Status.NOT_STABILIZED),
+        (~critical, Status.CRITICAL),
+        (path.real | ~(path.settled | noisy), Status.NO_SOLUTION_FOUND),
+        (jnp.zeros_like(critical), Status.PRECISION_EXHAUSTED),
     )
-    definite = vague & _is_definite(eq)
-    distance = _distance(
-        eq.open_loop, eq.B, definite | vague & (huge | among(Status.NOT_STABILIZED))
-    )
+
+
+def diagnose(eq: Equation, verdict: Number, suspicion: Number, active: Flag) -> Number:
+    """The status of each game, from the certificate's last verdict and the homotopy's suspicion."""
+    signs = (verdict == Status.R11_NOT_NEGATIVE) | (verdict == Status.R22_NOT_POSITIVE)
+    vague = active & (verdict != Status.SUCCESS) & ~signs
+    status = jnp.where(vague & (verdict != Status.CRITICAL), suspicion, verdict)
     # A definite problem that is stabilizable has a real root, unless it is critical.
-    status = becoming(Status.CRITICAL, definite & among(Status.NO_SOLUTION_FOUND))
-    status = becoming(Status.PRECISION_EXHAUSTED, definite & huge & among(Status.CRITICAL))
-    if eq.C is None:
-        reachable = definite & (distance > _ROUNDINGS**2 * epsilon(eq.A))
-        status = becoming(Status.PRECISION_EXHAUSTED, reachable & among(Status.NOT_STABILIZED))
+    impossible = _is_definite(eq) & (status == Status.NO_SOLUTION_FOUND)
+    status = jnp.where(impossible, Status.PRECISION_EXHAUSTED.value, status)
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
-    return becoming(Status.NOT_STABILIZED, distance <= _ROUNDINGS * epsilon(eq.A))
+    unreachable = _distance(eq.open_loop, eq.B, vague) <= _ROUNDINGS * epsilon(eq.A)
+    return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)

@@ -1,7 +1,7 @@
 """From a game's parts to certified results: scale, run the method's stages, scale back."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._game.equation import Equation, signs_hold
-from .._game.parts import Parts, assemble, symmetric_part
+from .._game.parts import Parts, assemble, lost_in_assembly, symmetric_part
 from .._game.scaling import Scaling, apply, balance
-from .._linalg.norms import every, total
-from .._linalg.stacks import Flag, Matrix, Number, fill, rows, t
+from .._linalg.floats import epsilon
+from .._linalg.norms import every, largest_entry, total
+from .._linalg.stacks import Flag, Matrix, Number, fill, rows
 from .._native import operations
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
 from .._solution.status import Status, first_failure
-from .certificate import Tolerance
-from .methods.method import Method, Stage, Task
+from .methods.method import Method, Stage
+from .task import Task, Tolerance
 
 
 class Result(NamedTuple):
@@ -31,6 +32,7 @@ class Result(NamedTuple):
     status: Array
     residual: Array
     steps: Array
+    resumed: Array  # whether a later stage has worked on it
 
     @property
     def pending(self) -> Array:
@@ -54,11 +56,12 @@ def input_status(eq: Equation) -> Number:
 
 
 def make_task(
-    method: Method, eq: Equation, scaling: Scaling, P: Matrix | None, active: Flag
+    method: Method, eq: Equation, low: Equation, scaling: Scaling, P: Matrix | None, active: Flag
 ) -> Task:
     return Task(
         eq=apply(eq, scaling),
-        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), scaling.user_units()),
+        low=apply(low, scaling),
+        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), scaling),
         max_steps=method._step_limit(eq.A.dtype),
         solve_lyapunov=functools.partial(operations.solve_stack, method._native()),
         P=None if P is None else scaling.to_scaled(P),
@@ -68,58 +71,75 @@ def make_task(
     )
 
 
-def _run(stage: Stage, task: Task, scaling: Scaling, fault: Number | None) -> Result:
-    P, K, R_inverse, residual, steps, status = stage.run(task)
-    x, u, rate = scaling
+def _run(stage: Stage, task: Task, fault: Number | None) -> Result:
+    found, scaling = stage.run(task), task.tolerance.scaling
+    P, K = scaling.from_scaled(found.P), scaling.gain_from_scaled(found.K)
+    # Entries that underflow must be negligible against the largest.
+    smallest = float(jnp.finfo(P.dtype).tiny) / epsilon(P) ** 0.5
+    in_range = every(jnp.isfinite(P)) & every(jnp.isfinite(K))
+    in_range &= (largest_entry(P) >= smallest) | every(found.P == 0)
+    status = first_failure((found.status == 0, found.status), (in_range, Status.OUT_OF_RANGE))
+    status = status if fault is None else jnp.where(task.active, status, fault)
+    R_inverse = scaling.inverse_weight_from_scaled(found.R_inverse)
     return Result(
-        P=scaling.from_scaled(P),
-        K=u * K / t(x),
-        R_inverse=u * R_inverse * t(u) / rate,
-        scaling=scaling,
-        status=status if fault is None else jnp.where(task.active, status, fault),
-        residual=residual,
-        steps=steps,
+        P,
+        K,
+        R_inverse,
+        scaling,
+        status,
+        found.residual,
+        found.steps,
+        jnp.full_like(task.active, fault is None),
     )
 
 
-def _begin(method: Method, signs: bool, parts: Parts) -> Result:
+def begin_flat(method: Method, signs: bool, parts: Parts) -> Result:
+    """`begin` on a flat batch."""
     stage = method._stages()[0]
     n, dtype = parts["A"].shape[-1], parts["A"].dtype
 
     def work(chunk: dict[str, Matrix]) -> Result:
         eq = assemble(chunk, signs)
         P0 = symmetric_part(chunk["P0"]) if "P0" in chunk else None
-        fault = input_status(eq)
-        scaling = balance(eq)
-        return _run(stage, make_task(method, eq, scaling, P0, fault == 0), scaling, fault)
+        fault, low = input_status(eq), lost_in_assembly(chunk, eq)
+        return _run(stage, make_task(method, eq, low, balance(eq), P0, fault == 0), fault)
 
-    def in_jax(parts: Parts) -> Result:
-        return map_chunks(work, parts, n, stage.quick)
+    if stage.native is None:
+        return map_chunks(work, parts, n, quick=False)
 
-    if not stage.quick:
-        return in_jax(parts)
-    rtol, max_steps = method._tolerances(n, dtype)[0], method._step_limit(dtype)
-    P, K, R_inverse, x, u, rate, *verdict = operations.first_stage(
-        parts, in_jax, method._native(), rtol=rtol, max_steps=max_steps, signs=signs
+    def in_jax(parts: Parts) -> tuple[Any, ...]:
+        return map_chunks(work, parts, n)[:-1]
+
+    limits = *method._tolerances(n, dtype), method._step_limit(dtype)
+    P, K, R_inverse, x, u, rate, *verdict = stage.native(
+        parts, in_jax, method._native(), *limits, signs
     )
-    return Result(P, K, R_inverse, Scaling(x, u, rate), *verdict)
+    return Result(
+        P, K, R_inverse, Scaling(x, u, rate), *verdict, resumed=jnp.zeros_like(rate, bool)
+    )
+
+
+def resumed_task(
+    method: Method, signs: bool, parts: dict[str, Matrix], last: Result, active: Flag
+) -> Task:
+    """The task of going on from a result."""
+    eq = assemble(parts, signs)
+    task = make_task(method, eq, lost_in_assembly(parts, eq), last.scaling, last.P, active)
+    return task._replace(steps=last.steps, residual=last.residual)
 
 
 def _resume(stage: Stage, method: Method, signs: bool, problems: tuple[Parts, Result]) -> Result:
     parts, result = problems
 
     def work(chunk: tuple[dict[str, Matrix], Result, Flag]) -> Result:
-        parts, last, active = chunk
-        task = make_task(method, assemble(parts, signs), last.scaling, last.P, active)
-        task = task._replace(steps=last.steps, residual=last.residual)
-        return _run(stage, task, last.scaling, None)
+        return _run(stage, resumed_task(method, signs, *chunk), None)
 
     return revisit(work, parts, result, result.pending[:, 0, 0], result.P.shape[-1])
 
 
 def begin(method: Method, parts: Parts, signs: bool = True) -> Result:
     """Run the method's first stage on all games, from the start P0 if there is one."""
-    return over_problems(functools.partial(_begin, method, signs), lax.stop_gradient(parts))
+    return over_problems(functools.partial(begin_flat, method, signs), lax.stop_gradient(parts))
 
 
 def resume(method: Method, parts: Parts, result: Result, signs: bool) -> Result:

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._linalg import axes
-from .._linalg.axes import Basis
+from .._linalg.basis import Basis, diagonalizing, normalizing
 from .._linalg.loops import choose
 from .._linalg.matrices import eye_like, padded
 from .._linalg.norms import every
 from .._linalg.products import matmul
-from .._linalg.stacks import Matrix
+from .._linalg.stacks import Matrix, symmetric
 from .._runtime.batching import on_single_lanes
 from .._runtime.chunks import from_stacks, to_stacks
 from .._solution.solution import Solution
@@ -33,9 +32,9 @@ _HUGE = 1e3
 def _principal_axes(M: Array, state: Array, is_huge: Array) -> Basis:
     """The axes of M, given in the balanced units `state`, where it `is_huge`."""
     wanted = jnp.isfinite(size_of(M)) & is_huge
-    U = on_single_lanes(lambda pair: axes.principal_axes(*pair), (M, wanted))
+    T, inverse = on_single_lanes(lambda M: diagonalizing(M)[0], jnp.where(wanted, M, 0))
     state = jnp.where(wanted, state, 1)
-    return Basis(state * U, (U / state).mT)
+    return Basis(state * T, inverse / state.mT)
 
 
 def value_axes(plant: Plant) -> Basis:
@@ -43,7 +42,7 @@ def value_axes(plant: Plant) -> Basis:
 
     def find(problem: tuple[Matrix, Matrix]) -> Basis:
         P, state = problem
-        basis, oblique = axes.normalizing(jnp.where(every(jnp.isfinite(P)), P, 0))
+        basis, oblique = normalizing(jnp.where(every(jnp.isfinite(P)), P, 0))
         return choose(oblique, basis.after_units(state), Basis.of_units(jnp.ones_like(state)))
 
     return on_single_lanes(find, probe(without_disturbance(plant).game(1.0))[:2])
@@ -90,13 +89,19 @@ def turn(plant: Plant, basis: Basis) -> Plant:
     """The same plant in the new state."""
     blocks = blocks_of(plant)
     for name, X in blocks.items():
-        T, inverse = (M[..., None, :, :] if BLOCKS[name].noise else M for M in basis)
-        X = matmul(inverse, X) if BLOCKS[name].rows == "n" else X
-        blocks[name] = matmul(X, T) if BLOCKS[name].columns == "n" else X
+        rows, columns, noise = BLOCKS[name]
+        each = Basis(*(M[..., None, :, :] for M in basis)) if noise else basis
+        if X.size and "n" in (rows, columns):
+            each, X = to_stacks((each, X))
+            blocks[name] = from_stacks(
+                each.of_map(X, to_state=rows == "n", from_state=columns == "n")
+            )
     return with_blocks(plant, blocks)
 
 
 def turn_back(solution: Solution, basis: Basis) -> Solution:
-    K, m1 = jnp.concatenate([solution.K1, solution.K2], -2), solution.K1.shape[-2]
-    P, K = from_stacks(axes.turn_back(*to_stacks((solution.P, K, basis))))
-    return dataclasses.replace(solution, P=P, K1=K[..., :m1, :], K2=K[..., m1:, :])
+    P, stacked = to_stacks((solution.P, basis))
+    K1, K2 = (matmul(K, basis.inverse) for K in (solution.K1, solution.K2))
+    return dataclasses.replace(
+        solution, P=from_stacks(symmetric(stacked.old_form(P))), K1=K1, K2=K2
+    )

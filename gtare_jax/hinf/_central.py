@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._analysis.stability import stability
-from .._linalg.axes import Basis
+from .._linalg.basis import Basis
 from .._linalg.division import around_loop
 from .._linalg.elimination import cholesky
 from .._linalg.floats import epsilon

@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.blocks import conform
-from .._linalg.axes import Basis
+from .._linalg.basis import Basis
 from .._linalg.floats import epsilon
 from .._linalg.products import matmul
 from .._runtime.compiling import in_its_precision, jit_keeping

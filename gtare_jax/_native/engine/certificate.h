@@ -3,102 +3,129 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
-#include "equation.h"
+#include "sensitivity.h"
 
 namespace gtare {
 
-constexpr double kLargestCurvature = 0.2;
-constexpr double kPessimism = 100;
+constexpr double kLargestCurvature = 0.25;
 constexpr double kLargestSensitivity = 1e-2;
 constexpr double kRough = 0.05;
+constexpr double kCorrectionPrecision = 1e-4;
 
-// How close P must be. Errors are measured in the scaled units and in the user's.
 template <class V, class N>
-struct Tolerance {
-  double rtol;
-  Column<V, N> units;
+Flag<V> is_near_root(const Task<V, N>& task, const Point<V, N>& point) {
+  return point.residual <= std::max(std::pow(V::kEpsilon, 0.25), task.tolerance.rtol);
+}
 
-  // The size of `error` against P.
-  [[nodiscard]] V relative(const Matrix<V, N>& error, const Point<V, N>& point) const {
-    const V floor = ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon);
-    const auto P = shifted(abs(point.P), floor);
-    return maximum(ratio(norm(error), norm(P)),
-                   ratio(norm(scaled(units, error, units)), norm(scaled(units, P, units))));
-  }
-};
-
-// Whether P is a root at all, the signs hold, and K belongs to P.
+// Whether P is a root at all, and the signs hold.
 template <class V, class N>
-Flag<V> is_candidate(const Equation<V, N>& eq, const Point<V, N>& point, double rtol) {
+Flag<V> is_candidate(const Task<V, N>& task, const Point<V, N>& point) {
   Flag<V> holds = point.size > std::sqrt(V::kTiny) / V::kEpsilon;
   if (!all(holds)) holds = holds | (is_zero(point.P) & is_zero(point.G));
-  holds = holds & (point.residual <= std::max(std::pow(V::kEpsilon, 0.25), rtol));
-  if (!eq.has_fixed_weight()) {
-    const auto [maximizer, minimizer] = signs_hold(eq, point.R);
-    holds = holds & maximizer & minimizer;
-  }
-  return holds & (point.gain_error <= rtol * (norm(point.R) * norm(point.K)));
+  holds = holds & task.active & is_near_root(task, point);
+  if (task.eq.has_fixed_weight()) return holds;
+  const auto [maximizer, minimizer] = signs_hold(task.eq, point.R);
+  return holds & maximizer & minimizer;
 }
 
-// The other conditions with X = P, which works wherever the running cost is positive.
+// All the conditions with X = P, which serves wherever the running cost is positive.
 template <class V, class N>
-Flag<V> own_witness(const Point<V, N>& point, double rtol) {
-  const V defect =
-      norm(point.G) + V::kEpsilon * (norm(point.P) * point.L.size() + squared_norm(point.K));
-  const V needed = defect / std::min(rtol, std::sqrt(V::kEpsilon) / 4);
-  const Flag<V> decays = is_positive_definite(shifted(symmetric(point.decay), -needed));
-  return any(decays) ? decays & is_positive_definite(point.P) : decays;
+Flag<V> is_its_own_certificate(const Task<V, N>& task, const Point<V, N>& point) {
+  const auto& eq = task.eq;
+  const auto& tolerance = task.tolerance;
+  const double eps = V::kEpsilon;
+  const V P = norm(point.P), K = norm(point.K), B = norm(eq.B), R = norm(point.R), D = norm(eq.D);
+  const V h = eq.step.h, A_K = norm(point.L.A), C_K = norm(point.L.C), transition = 1 + h * A_K;
+  const V R_inverse = largest(row_sums(abs(point.R_inverse)));
+
+  const V drift = eps * (norm(eq.A) + B * K), noise = eps * (norm(eq.C) + D * K);
+  const V E =
+      point.gain_error + eps * (norm(eq.S) + R * K + P * B) + P * (h * B * drift + D * noise);
+  const V cancelled = P * (2 * drift * (transition + h * drift) + noise * (2 * C_K + noise));
+  const V loop = 2 * A_K + h * square(A_K) + square(C_K);
+  const V typical = norm(point.G) + eps * (P * loop + R * square(K));
+  const V worst = typical + cancelled + R_inverse * square(E);
+
+  const V room =
+      tolerance.gain * norm(scaled(task.input_units, point.K, task.units)) - R_inverse * E;
+  const V lever = R_inverse * P * (B * transition + D * C_K);
+  const V needed = maximum(maximum(1 / std::min(tolerance.rtol, std::sqrt(eps) / 4) * typical,
+                                   ratio(worst * lever, room)),
+                           1 / std::min(tolerance.acceptable, std::sqrt(eps)) * worst +
+                               eps / kLargestSensitivity * P * point.L.hidden_rate());
+  const Flag<V> decays =
+      (room >= 0) & is_positive_definite(shifted(symmetric(point.decay), -needed));
+  return any(decays) ? decays & is_positive_definite(point.P) & is_candidate(task, point) : decays;
 }
 
-// A column w and a factor d, such that any |E| <= T eps/2 lies between -dw and dw.
+// The Newton step from a point whose residuals are accurate.
 template <class V, class N>
-std::pair<Column<V, N>, V> rounding_bound(const Matrix<V, N>& T) {
-  const N n = T.rows;
-  const auto sums = column(n, [&](int i) { return sum(n, [&](int j) { return T(i, j); }); });
-  const V most = largest(sums), floor = most * std::pow(V::kEpsilon, 1.5);
-  const auto s =
-      column(n, [&](int i) { return sqrt(T(i, i) + sums[i] * (sums[i] / most) + floor); });
-  const auto per_s = reciprocal(s);
-  auto w = column(n, [&](int i) {
-    return where(most > 0, s[i] * sum(n, [&](int j) { return T(i, j) * per_s[j]; }) + floor, 1);
-  });
-  return {std::move(w), where(most > 0, V(V::kEpsilon / 2), 0)};
+struct Correction {
+  Matrix<V, N> P;
+  Matrix<V, int, N> K, gain_size;
+  Rounding<V, N> rounding;
+  V missed;  // what it leaves of G(P), in the units of `rounding`
+};
+
+template <class V, class N>
+Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>& sizes,
+                                   const AccuratePoint<V, N>& point, Flag<V> active) {
+  auto rounding = rounding_at(sizes, point);
+  // Far from the root, the sizes of its terms are not known yet.
+  const Flag<V> near = is_near_root(task, point);
+  const Rounding<V, N> units{only_where(near, rounding.state, 1),
+                             only_where(near, rounding.per_state, 1), rounding.bound};
+  auto [Z, missed] =
+      solve_roughly(point.L.in_units(units.state), units, point.G, active, kCorrectionPrecision);
+  auto dK = -1 * mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L));
+  return {std::move(Z), std::move(dK), task.gain_size(sizes, point), std::move(rounding),
+          missed * norm(units.in_units(point.G))};
 }
 
-// The other conditions for an accurate G(P), from rough Lyapunov solves.
+// Whether the Newton correction, with what it may have missed, is within the tolerances.
 template <class V, class N>
-Flag<V> examine(const Equation<V, N>& eq, const Point<V, N>& point,
-                const Tolerance<V, N>& tolerance, Flag<V> active) {
-  const N n = eq.A.rows;
-  const auto [w, rounding] = rounding_bound(sensitivity(eq, point));
-  const auto per_state = entrywise([](V x) { return sqrt(x); }, w), state = reciprocal(per_state);
-  const auto L = point.L.in_units(state);
-  const auto size_in_units = [&](const Matrix<V, N>& M) { return norm(scaled(state, M, state)); };
+Flag<V> is_accurate(const Task<V, N>& task, const Equation<V, N>& sizes, const Point<V, N>& point,
+                    const Correction<V, N>& correction, const Matrix<V, N>& X) {
+  const V unseen = correction.rounding.unseen();
+  const auto doubt = (correction.missed + unseen * correction.rounding.bound) * X;
+  const auto [S, R] = weights_at(sizes, abs(point.P));
+  const auto gain_doubt =
+      abs(mul(point.R_inverse, coupling(task.eq, doubt, point.L))) +
+      unseen * V::kEpsilon * mul(abs(point.R_inverse), add_product(S, R, abs(point.K)));
+  const V step = task.value_error(correction.P, point);
+  const V in_K = task.gain_error(correction.K, correction.gain_size) +
+                 task.gain_error(gain_doubt, correction.gain_size);
+  return (step <= task.tolerance.rtol) & (in_K <= task.tolerance.gain) &
+         (step + task.value_error(doubt, point) <= task.tolerance.acceptable);
+}
 
+template <class V>
+Flag<V> is_robust(const Sensitivity<V>& found) {
+  return (maximum(found.P, found.X) <= kLargestSensitivity) &
+         (found.X_by_newton <= kLargestCurvature);
+}
+
+// Which of the active games pass, at a point whose residuals are accurate.
+template <class V, class N>
+Flag<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
+                const AccuratePoint<V, N>& point, const Correction<V, N>& correction,
+                Flag<V> active) {
+  const N n = point.P.rows;
+  const auto& rounding = correction.rounding;
+  active = active & is_candidate(task, point);
+  if (!any(active)) return active;
+  const auto L = point.L.in_units(rounding.state);
   const V precision = kRough / std::sqrt(double{1} * n);
-  const auto G = only_where(active, scaled(state, point.G, state));
   auto X = solve_quickly(L, shifted(zeros<V>(n, n), count<V>(active)), precision);
-  auto Z = solve_quickly(L, G, precision);
-  const Flag<V> stable = proves_stability(L, X), solved = ratio(norm(L(Z) + G), norm(G)) <= kRough;
-  X = scaled(per_state, X, per_state);
-  Z = scaled(per_state, Z, per_state);
-
-  // A change of P moves K, and through it L_K(X). That must be small against W.
-  const auto N_X = coupling(eq, X, point.L);
-  const auto weighted = mul(t(N_X), point.R_inverse);
-  const V curvature = size_in_units(rounding * mul(weighted, N_X)) +
-                      size_in_units(mul(weighted, coupling(eq, Z, point.L)));
-
-  Flag<V> converged = tolerance.relative(Z, point) <= tolerance.rtol;
-  // Rough steps favour the large entries of P. The later stages get the small ones right too.
-  const V floor = V::kEpsilon * norm(point.P);
-  for (int i = 0; i < n; ++i) {
-    const V allowed = tolerance.rtol * (abs(point.P(i, i)) + floor) + rounding * X(i, i);
-    converged = converged & (abs(Z(i, i)) <= kPessimism * allowed / 4);
-  }
-  const Flag<V> determined = tolerance.relative(rounding * X, point) <= kLargestSensitivity;
-  return active & stable & (curvature <= kLargestCurvature) & solved & converged & determined;
+  active = active & proves_stability(L, X);
+  X = rounding.from_units(X);
+  active = active & is_accurate(task, sizes, point, correction, X);
+  const Flag<V> doubtful =
+      active & ~is_robust(bounded(task, sizes, point, rounding, X, correction.K));
+  if (!any(doubtful)) return active;
+  return active & (~doubtful | is_robust(sampled(task, point, rounding, X, doubtful)));
 }
 
 }  // namespace gtare

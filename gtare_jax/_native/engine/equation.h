@@ -5,7 +5,6 @@
 
 #include "elimination.h"
 #include "lyapunov.h"
-#include "twofold.h"
 
 namespace gtare {
 
@@ -24,6 +23,12 @@ struct Equation {
   // Whether R(P) is R.
   [[nodiscard]] bool has_fixed_weight() const { return !D.present() && !step.discrete; }
 };
+
+template <class V, class N>
+Equation<V, N> abs(const Equation<V, N>& eq) {
+  return {abs(eq.A), abs(eq.B), abs(eq.Q), abs(eq.R),    abs(eq.S),
+          abs(eq.C), abs(eq.D), eq.step,   eq.maximizers};
+}
 
 // The equation linearized at P.
 template <class V, class N>
@@ -112,47 +117,10 @@ Terms<V, N> terms(const Equation<V, N>& eq, const Matrix<V, N>& P, const Matrix<
   return parts;
 }
 
+// S(P) and R(P).
 template <class V, class N>
-Matrix<V, N> accurate_residual_at(const Equation<V, N>& eq, const Matrix<V, N>& P,
-                                  const Matrix<V, int, N>& K) {
-  const auto of = [](const auto& X) { return Twofold<V>::of(X); };
-  const auto gain = of(K);
-  auto RK = mul(of(eq.R), gain);
-  if (eq.S.present()) RK = add(RK, of(2 * eq.S));
-  const auto A_K = add(of(eq.A), mul(of(eq.B), gain)), drift = mul(of(2 * P), A_K);
-  auto whole = add(add(of(eq.Q), drift), mul(of(t(K)), RK));
-  if (eq.step.discrete) {
-    const V half = eq.step.h / 2;
-    whole = add(whole, mul(A_K.transposed(), {half * drift.high, half * drift.low}));
-  }
-  if (eq.C.present()) {
-    auto C_K = eq.D.present() ? add(of(eq.C), mul(of(eq.D), gain)) : of(eq.C);
-    const auto transposed = C_K.transposed();
-    const auto PC = mul(of(P), std::move(C_K).regrouped(P.rows)).regrouped(eq.C.rows);
-    whole = add(whole, mul(transposed, PC));
-  }
-  whole = add(whole, whole.transposed());
-  return entrywise([](V /*shape*/, V high, V low) { return (high + low) / 2; }, P, whole.high,
-                   whole.low);
-}
-
-// Entry by entry, the most that G moves for a unit relative change in every coefficient.
-template <class V, class N>
-Matrix<V, N> sensitivity(const Equation<V, N>& eq, const Point<V, N>& point) {
-  const Equation<V, N> sizes{abs(eq.A), abs(eq.B), abs(eq.Q), abs(eq.R),    abs(eq.S),
-                             abs(eq.C), abs(eq.D), eq.step,   eq.maximizers};
-  const auto K = abs(point.K);
-  const auto P = abs(point.P);
-  const auto stored = terms(sizes, P, K, mul(sizes.R, K), closed_loop(sizes, K)).whole(sizes.Q);
-  // The user's rounding scales with the identity in I + hA too.
-  return eq.step.discrete ? stored + 2 / eq.step.h * P : stored;
-}
-
-// Evaluates the equation at P, reusing what does not depend on P from the `last` point, if any.
-// `accurate` computes G(P) beyond working precision.
-template <class V, class N>
-Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N>* last,
-                      bool accurate = false) {
+std::pair<Matrix<V, int, N>, Matrix<V, int>> weights_at(const Equation<V, N>& eq,
+                                                        const Matrix<V, N>& P) {
   auto S = mul(t(eq.B), P);
   auto R = eq.R;
   if (eq.step.discrete) {
@@ -165,13 +133,19 @@ Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N
     R = add_symmetric_product(std::move(R), t(eq.D), PD);
   }
   if (eq.S.present()) S = S + eq.S;
+  return {std::move(S), std::move(R)};
+}
+
+// Evaluates the equation at P, reusing what does not depend on P from the `last` point, if any.
+template <class V, class N>
+Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N>* last) {
+  auto [S, R] = weights_at(eq, P);
   auto R_inverse = last != nullptr && eq.has_fixed_weight() ? last->R_inverse : inverse(R);
   auto K = -1 * mul(R_inverse, S);
-  if (accurate) K = K - mul(R_inverse, add_product(S, R, K));
   auto L = closed_loop(eq, K);
   const auto RK = mul(R, K);
   const auto parts = terms(eq, P, K, eq.has_fixed_weight() ? RK : mul(eq.R, K), L);
-  auto G = accurate ? accurate_residual_at(eq, P, K) : parts.whole(eq.Q);
+  auto G = parts.whole(eq.Q);
   auto decay = entrywise([](V a, V c) { return -2 * a - c; }, parts.drift, parts.noise);
   const V size = parts.size(eq.Q), residual = ratio(norm(G), size);
   return {std::move(P), std::move(K), std::move(R),     std::move(R_inverse),

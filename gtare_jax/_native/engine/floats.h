@@ -159,6 +159,12 @@ using InLanes = Number<T, kRegisterBytes / sizeof(T)>;
 template <class T>
 using Alone = Number<T, 1>;
 
+// The number if it is positive and finite, and else 1.
+template <class V>
+V or_one(V x) {
+  return where((x > 0) & (x < HUGE_VAL), x, 1);
+}
+
 // One for each lane in which the flag holds. Counts are kept as numbers.
 template <class V>
 V count(Flag<V> flag) {

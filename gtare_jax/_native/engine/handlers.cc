@@ -80,8 +80,9 @@ ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remaini
 }
 
 ffi::Future first_stage(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
-                        ffi::RemainingRets results, double rtol, int64_t max_steps, bool signs) {
-  const Options options{rtol, max_steps, signs};
+                        ffi::RemainingRets results, double rtol, double acceptable, double gain,
+                        int64_t max_steps, bool signs) {
+  const Options options{{rtol, acceptable, gain}, max_steps, signs};
   return run<Blocks, Results, kUnroll>(pool, arguments, results,
                                        [=](const Blocks& in, const Results& out, const auto& group,
                                            auto n) { begin(in, out, options, group, n); });
@@ -129,9 +130,13 @@ auto binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    gtare_first_stage, gtare::first_stage,
-    gtare::binding().Attr<double>("rtol").Attr<int64_t>("max_steps").Attr<bool>("signs"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_first_stage, gtare::first_stage,
+                              gtare::binding()
+                                  .Attr<double>("rtol")
+                                  .Attr<double>("acceptable")
+                                  .Attr<double>("gain")
+                                  .Attr<int64_t>("max_steps")
+                                  .Attr<bool>("signs"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     gtare_lyapunov, gtare::lyapunov,

@@ -93,6 +93,9 @@ struct Lyapunov {
 
   // A bound on the operator's norm.
   [[nodiscard]] V size() const { return 2 * norm(A) + step.h * squared_norm(A) + squared_norm(C); }
+
+  // That of the identity in I + hA. It is not stored, but the user's A is rounded to it.
+  [[nodiscard]] V hidden_rate() const { return step.discrete ? 1 / step.h : 0; }
 };
 
 template <class V, class N>
@@ -204,8 +207,10 @@ Matrix<V, N> solve_quickly(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tol
     // The many products of a Krylov solve run twice as fast in float32.
     if (L.C.present()) {
       const auto narrow = [](V x) { return Alone<float>(x.raw); };
-      const Lyapunov<Alone<float>, N> rough{
-          entrywise(narrow, L.A), entrywise(narrow, L.C), {L.step.discrete, narrow(L.step.h)}};
+      const Lyapunov<Alone<float>, N> rough{entrywise(narrow, L.A),
+                                            entrywise(narrow, L.C),
+                                            {L.step.discrete, narrow(L.step.h)},
+                                            L.is_symmetric};
       return entrywise([size](Alone<float> x) { return size * x.raw; },
                        solve_quickly(rough, entrywise(narrow, unit), narrow(tolerance)));
     }
@@ -244,8 +249,8 @@ template <class V, class N>
 Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, Matrix<V, N> M, const Column<V, N>& state,
                             V tolerance) {
   M = scaled(state, L.is_symmetric ? symmetric(std::move(M)) : M, state);
-  const V most = largest(M), unit = where(most > 0, power_of_two(most), 1);
-  auto solved = solve(L.in_units(state), 1 / unit * M, tolerance);
+  const V unit = or_one(power_of_two(largest(M)));
+  auto solved = solve(L.in_units(state), entrywise([=](V x) { return x / unit; }, M), tolerance);
   const auto per_state = reciprocal(state);
   solved.X = scaled(per_state, unit * solved.X, per_state);
   return solved;
@@ -254,7 +259,7 @@ Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, Matrix<V, N> M, const Colum
 // Whether X > 0 and L(X) < 0, which holds for some X exactly when L is stable.
 template <class V, class N>
 Flag<V> proves_stability(const Lyapunov<V, N>& L, const Matrix<V, N>& X) {
-  const V margin = L.step.discrete ? kCircleRoundings * V::kEpsilon / L.step.h : 0;
+  const V margin = kCircleRoundings * V::kEpsilon * L.hidden_rate();
   return is_positive_definite(X) & is_positive_definite(-margin * X - L(X));
 }
 

@@ -1,52 +1,46 @@
-// Newton's method on the whole equation: L_K(Z) + G(P) = 0, then P <- P + Z.
+// Newton's method on an accurate residual: L_K(Z) + G(P) = 0, then P <- P + Z.
 #pragma once
 
-#include <algorithm>
 #include <cmath>
+#include <utility>
 
-#include "method.h"
+#include "certificate.h"
 
 namespace gtare {
 
-constexpr double kResidualMargin = 20;
-constexpr double kLastMargin = 1000;
-constexpr double kRoundings = 10;
-constexpr double kRoughest = 0.1;
 constexpr int kQuickRefinements = 6;
+constexpr double kStepMargin = 4;
 
-// The relative residual at which inexact steps stop.
+// Steps until the next is negligible or stops shrinking, and then the certificate. It tells which
+// games pass, and leaves in `now` what the result needs of them.
 template <class V, class N>
-double residual_goal(const Task<V, N>& task) {
-  const double goal = task.tolerance.rtol / kResidualMargin / std::sqrt(double{1} * task.eq.A.rows);
-  return std::max(goal, kRoundings * V::kEpsilon);
-}
-
-// The P after a Newton step that is solved no more accurately than it deserves.
-template <class V, class N>
-Matrix<V, N> inexact_step(const Task<V, N>& task, const Point<V, N>& point, Flag<V> active) {
-  const double last =
-      std::min(residual_goal(task) / 2, std::max(task.tolerance.rtol / kLastMargin, V::kEpsilon));
-  const V precision = minimum(maximum(point.residual, last / point.residual), kRoughest);
-  return point.P + solve_quickly(point.L, only_where(active, point.G), precision);
-}
-
-// Steps on an accurate residual, until they are negligible against P or stop shrinking.
-template <class V, class N>
-void careful_newton(const Task<V, N>& task, Progress<V, N>& now, Flag<V> running) {
-  auto& [point, steps] = now;
-  update(running, point, linearize(task.eq, point.P, &point, true));
-  V change = HUGE_VAL;
-  for (int step = 0; step < kQuickRefinements; ++step) {
-    running = running & is_finite(point.residual) & (steps < task.max_steps);
-    if (!any(running)) break;
-    const V precision = std::pow(V::kEpsilon, 0.25);
-    const auto Z = solve_quickly(point.L, only_where(running, point.G), precision);
-    const V last = std::exchange(change, task.tolerance.relative(Z, point));
-    auto next = linearize(task.eq, point.P + Z, &point, true);
-    steps += count<V>(running);
-    running = running & is_finite(next.residual);
-    update(running, point, std::move(next));
-    running = running & (change < last) & (change > task.tolerance.rtol / 4);
+Flag<V> refine(const Task<V, N>& task, const Lost<V, N>& lost, Progress<V, N>& now,
+               Flag<V> running) {
+  const auto sizes = abs(task.eq);
+  auto point = linearize_accurately(task.eq, lost, now.point.P);
+  Flag<V> solved{};
+  V last = HUGE_VAL;
+  for (int step = 0;; ++step) {
+    const auto correction = newton_correction(task, sizes, point, running);
+    const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size()));
+    const V in_P = maximum(task.value_error(correction.P, point), own) / task.tolerance.rtol;
+    const V in_K = task.gain_error(correction.K, correction.gain_size) / task.tolerance.gain;
+    const V change = kStepMargin * maximum(in_P, in_K);
+    const Flag<V> onward = running & (change > 1) & (change < std::exchange(last, change)) &
+                           (now.steps < task.max_steps) & Flag<V>::all_if(step < kQuickRefinements);
+    auto P = point.P + correction.P;
+    if (const Flag<V> ended = running & ~onward; any(ended)) {
+      solved = solved | certify(task, sizes, point, correction, ended);
+      update(ended, now.point.P, P);
+      update(ended, now.point.K, point.K + correction.K);
+      update(ended, now.point.R_inverse, point.R_inverse);
+      now.point.residual = where(ended, point.residual, now.point.residual);
+    }
+    running = onward;
+    if (!any(running)) return solved;
+    now.steps += count<V>(running);
+    point =
+        linearize_accurately(task.eq, lost, std::move(P), point.K, -1 * mul(point.R, correction.K));
   }
 }
 

@@ -39,6 +39,11 @@ V total(const Matrix<V, Rows, Columns>& X) {
 }
 
 template <class V, class Rows, class Columns>
+Column<V, Rows> row_sums(const Matrix<V, Rows, Columns>& X) {
+  return column(X.rows, [&](int i) { return sum(X.columns, [&](int j) { return X(i, j); }); });
+}
+
+template <class V, class Rows, class Columns>
 V inner(const Matrix<V, Rows, Columns>& X, const Matrix<V, Rows, Columns>& Y) {
   return total([](V x, V y) { return x * y; }, X, Y);
 }

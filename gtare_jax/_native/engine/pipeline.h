@@ -1,10 +1,11 @@
 // From blocks to certified results: scale, run the first stage, scale back.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 
 #include "arrays.h"
-#include "auto.h"
+#include "first_stage.h"
 #include "scaling.h"
 
 namespace gtare {
@@ -16,6 +17,7 @@ enum Status : uint8_t {
   kR11NotNegative = 2,
   kR22NotPositive = 3,
   kNeedsFallback = 12,
+  kOutOfRange = 17,
 };
 
 // An absent S1, S2, C, D1, D2, h or P0 is 0 x 0. The channels of C and D lie one below the other.
@@ -28,7 +30,7 @@ struct Results {
 };
 
 struct Options {
-  double rtol;
+  Tolerance tolerance;
   int64_t max_steps;
   bool signs;
 };
@@ -71,6 +73,31 @@ Equation<V, N> assemble(const Blocks& blocks, const Group<V>& group, N n, bool s
           signs ? m1 : -1};
 }
 
+// What rounding took, as the weights were made symmetric and A gave up its I. In the scaled units.
+template <class V, class N>
+Lost<V, N> lost_in_assembly(const Blocks& blocks, const Group<V>& group,
+                            const Scaling<V, N>& scaling) {
+  const N n = scaling.state.rows;
+  const int m1 = blocks.B1.columns, m = scaling.input.rows;
+  const auto A = group.reader(blocks.A), Q = group.reader(blocks.Q);
+  const auto R11 = group.reader(blocks.R11), R22 = group.reader(blocks.R22);
+  const auto of_mean = [](const auto& M, int i, int j) {
+    return lost(M(i, j) * 0.5, M(j, i) * 0.5);
+  };
+  const V h = step_of(group, blocks.h).h, per_rate = 1 / scaling.rate;
+  const auto dA = tabulate(n, n, [&](int i, int j) { return i == j ? lost(A(i, i), -h) : V(0); });
+  const auto dQ = tabulate(n, n, [&](int i, int j) { return of_mean(Q, i, j); });
+  const auto dR = tabulate(m, m, [&](int i, int j) {
+    if ((i < m1) != (j < m1)) return V(0);
+    return i < m1 ? of_mean(R11, i, j) : of_mean(R22, i - m1, j - m1);
+  });
+  Lost<V, N> parts;
+  parts.A = per_rate * dA;
+  parts.Q = per_rate * scaled(scaling.state, dQ, scaling.state);
+  parts.R = per_rate * scaled(scaling.input, dR, scaling.input);
+  return parts;
+}
+
 // The faults that no P can cure.
 template <class V, class N>
 V input_status(const Equation<V, N>& eq) {
@@ -103,18 +130,29 @@ void begin(const Blocks& blocks, const Results& results, const Options& options,
   const auto& u = scaling.input;
   eq = in_units(eq, scaling);
   const Task<V, N> task{std::move(eq),
-                        {options.rtol, scaling.user_units()},
+                        options.tolerance,
+                        scaling.user_units(),
+                        scaling.user_input_units(),
                         static_cast<double>(options.max_steps),
                         fault == kSuccess};
 
   const bool warm = blocks.P0.rows > 0;
   Matrix<V, N> start;
   if (warm) start = scaled(x, symmetric(tabulate(n, n, group.reader(blocks.P0))), x);
-  const auto [end, solved] = quick(task, warm ? &start : nullptr);
+  const auto [end, solved] = run_first_stage(
+      task, warm ? &start : nullptr, [&] { return lost_in_assembly(blocks, group, scaling); });
 
-  const V status = where(task.active, where(solved, V(kSuccess), V(kNeedsFallback)), fault);
-  group.write(results.P, scaled(per_x, end.point.P, per_x).data());
-  group.write(results.K, scaled(u, end.point.K, per_x).data());
+  const auto P = scaled(per_x, end.point.P, per_x);
+  const auto K = scaled(u, end.point.K, per_x);
+  // Entries that underflow must be negligible against the largest.
+  const V most = largest(P);
+  Flag<V> in_range = most >= V::kTiny / std::sqrt(V::kEpsilon);
+  if (!all(in_range)) in_range = in_range | is_zero(end.point.P);
+  in_range = in_range & is_finite(most) & is_finite(K);
+  const V found = where(solved, where(in_range, V(kSuccess), V(kOutOfRange)), V(kNeedsFallback));
+  const V status = where(task.active, found, fault);
+  group.write(results.P, P.data());
+  group.write(results.K, K.data());
   group.write(results.R_inverse, (1 / scaling.rate * scaled(u, end.point.R_inverse, u)).data());
   group.write(results.state, x.data());
   group.write(results.input, u.data());

@@ -24,12 +24,9 @@ struct Scaling {
     const auto per_state = reciprocal(state);
     return 1 / largest(per_state) * per_state;
   }
+  // The user's K is these times K * user_units', likewise.
+  [[nodiscard]] Column<V, int> user_input_units() const { return 1 / largest(input) * input; }
 };
-
-template <class V>
-V or_one(V x) {
-  return where((x > 0) & (x < HUGE_VAL), x, 1);
-}
 
 // The same game in the scaled units.
 template <class V, class N>

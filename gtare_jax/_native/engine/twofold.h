@@ -19,6 +19,12 @@ struct Twofold {
             zeros<V>(rows, columns)};
   }
 
+  // In working precision, in a matrix of the type and the shape of `like`.
+  template <class Like>
+  [[nodiscard]] Like rounded(const Like& like) const {
+    return entrywise([](V /*shape*/, V a, V b) { return a + b; }, like, high, low);
+  }
+
   [[nodiscard]] Twofold transposed() const { return {of(t(high)).high, of(t(low)).high}; }
 
   // The same entries, in the same order, in `rows` rows.

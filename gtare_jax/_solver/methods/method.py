@@ -2,56 +2,25 @@
 
 import abc
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
+from jaxtyping import Array
 
-from ..._game.equation import Equation, Point
-from ..._linalg.stacks import Flag, Matrix, Number
 from ..._solution.status import Status
-from ..certificate import LyapunovSolver, Tolerance
-
-
-class Task(NamedTuple):
-    """A stack of scaled games, and how far the work on them has come."""
-
-    eq: Equation
-    tolerance: Tolerance
-    max_steps: int
-    solve_lyapunov: LyapunovSolver
-    P: Matrix | None  # the start: the user's, or what the last stage reached. May be NaN.
-    residual: Number  # at that P, if a stage measured it
-    steps: Number
-    active: Flag
-
-
-class Progress(NamedTuple):
-    point: Point
-    steps: Number
-
-
-class Outcome(NamedTuple):
-    P: Matrix
-    K: Matrix
-    R_inverse: Matrix
-    residual: Number
-    steps: Number
-    status: Number
-
-    @classmethod
-    def at(cls, point: Point, steps: Number, status: Number) -> "Outcome":
-        return cls(point.P, point.K, point.R_inverse, point.residual, steps, status)
+from ..task import Outcome, Task
 
 
 class Stage(NamedTuple):
     """One pass over the games that are not solved yet."""
 
     run: Callable[[Task], Outcome]
-    # Whether it is the stage that the native engine has too. In JAX it runs without pivoting.
-    quick: bool
+    # The operation of the C++ engine that does the same, if there is one. Only for such a stage do
+    # all games take about as long, so that JAX runs them side by side.
+    native: Callable[..., Sequence[Array]] | None = None
 
 
 class Method(eqx.Module):
@@ -82,14 +51,15 @@ class Method(eqx.Module):
         """Whether derivatives have their later stage."""
         return True
 
-    def _tolerances(self, n: int, dtype: DTypeLike) -> tuple[float, float]:
-        """The error to aim for and the one to accept: `rtol`, or defaults for this n and type."""
-        if self.rtol is not None:
-            return float(self.rtol), float(self.rtol)
+    def _tolerances(self, n: int, dtype: DTypeLike) -> tuple[float, float, float]:
+        """The error in P to aim for, the one to accept, and the one to accept in K."""
         # Aim for three quarters of the digits, or what sums of n terms leave of them. Rather
         # than refuse an ill-conditioned game, accept a little under half.
         eps = float(jnp.finfo(dtype).eps)
-        return max(eps**0.75 / 2, min(1000 * n * eps, eps**0.5 / 8)), 4 * eps**0.5
+        aim, half = max(eps**0.75 / 2, min(1000 * n * eps, eps**0.5 / 8)), 4 * eps**0.5
+        if self.rtol is None:
+            return aim, half, half
+        return float(self.rtol), float(self.rtol), max(float(self.rtol), half)
 
     def _step_limit(self, dtype: DTypeLike) -> int:
         return int(self.max_steps or self._default_steps(jnp.finfo(dtype).nmant))

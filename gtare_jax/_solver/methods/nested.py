@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from ..._game.equation import Equation, Point, linearize, signs_hold
+from ..._game.equation import Equation, Point, signs_hold
 from ..._linalg.loops import iterate
 from ..._linalg.norms import norm
 from ..._linalg.stacks import Flag, Matrix, Number, fill
 from ..._solution.status import Status, first_failure
-from ..certificate import certify
+from ..certificate import certify, newton_correction
+from ..task import Outcome, Task
 from .continuation import continue_to_real
-from .method import Method, Outcome, Stage, Task, blame_step_limit
-from .newton import careful_newton
+from .method import Method, Stage, blame_step_limit
+from .newton import evaluate, iterate_accurately
 
 # The inner solves have their own bounded loops, and do not count as steps.
 _UNCOUNTED = 2**30
@@ -45,10 +47,25 @@ def _correction(task: Task, point: Point, active: Flag) -> tuple[Matrix, Number]
     )
     # Newton's method needs a stabilizing start, and K(P) need not be one.
     start = continue_to_real(inner, active, task.steps, _UNCOUNTED, floor=norm(point.P))
-    inner_task = task._replace(eq=inner, P=start.P, max_steps=_UNCOUNTED, active=active)
-    solved = careful_newton(inner_task, floor=jnp.abs(point.P)).point
+    low, P = jax.tree.map(jnp.zeros_like, inner), start.P.real
+    scaling = task.tolerance.scaling
+    scaling = scaling._replace(input=scaling.input[..., m1:, :, :])
+    inner_task = task._replace(
+        eq=inner,
+        low=low,
+        tolerance=task.tolerance._replace(scaling=scaling),
+        P=P,
+        max_steps=_UNCOUNTED,
+        active=active,
+    )
+    solved = iterate_accurately(inner_task, floor=jnp.abs(point.P)).point
     found = norm(solved.G) <= task.tolerance.rtol**0.5 * (point.size + solved.size)
-    return solved.P, first_failure((found, start.suspicion))
+    cause = first_failure(
+        (~start.growing, Status.NOT_STABILIZED),
+        (start.real, Status.NO_SOLUTION_FOUND),
+        (found, Status.CRITICAL),
+    )
+    return solved.P, first_failure((found, cause))
 
 
 def _sign_status(eq: Equation, point: Point) -> Number:
@@ -62,7 +79,7 @@ def _sign_status(eq: Equation, point: Point) -> Number:
 
 def first_iterate(task: Task) -> Iterate:
     zero = jnp.zeros_like(task.eq.A)
-    point = linearize(task.eq, zero, accurate=True)
+    point = evaluate(task, zero)
     return Iterate(point, zero, fill(zero, jnp.inf), task.steps, _sign_status(task.eq, point))
 
 
@@ -74,15 +91,16 @@ def running(task: Task, now: Iterate) -> Flag:
 def outer_step(task: Task, now: Iterate) -> Iterate:
     """P <- P + Z. M is evaluated afresh as G(P), so rounding errors do not add up."""
     Z, inner_status = _correction(task, now.point, running(task, now))
-    point = linearize(task.eq, now.point.P + Z, accurate=True)
+    point = evaluate(task, now.point.P + Z)
     status = jnp.where(inner_status == Status.SUCCESS, _sign_status(task.eq, point), inner_status)
-    return Iterate(point, Z, task.tolerance.relative(Z, point), now.steps + 1, status)
+    return Iterate(point, Z, task.value_error(Z, point), now.steps + 1, status)
 
 
 def conclude(task: Task, last: Iterate) -> Outcome:
     held = last.status == Status.SUCCESS
-    verdict = certify(task.eq, last.point, task.tolerance, task.active & held, task.solve_lyapunov)
-    outcome = Outcome.at(last.point, last.steps, jnp.where(held, verdict, last.status))
+    correction = newton_correction(task, last.point, task.active & held)
+    verdict = certify(task._replace(active=task.active & held), last.point, correction)
+    outcome = Outcome.at(last.point, last.steps, jnp.where(held, verdict.status, last.status))
     return blame_step_limit(task, outcome)
 
 
@@ -109,7 +127,7 @@ class Nested(Method):
     """
 
     def _stages(self) -> tuple[Stage, ...]:
-        return (Stage(_run, quick=False),)
+        return (Stage(_run),)
 
     def _default_steps(self, bits: int) -> int:
         # Near the limit of solvability each step gains one bit.

@@ -1,114 +1,121 @@
-"""Newton's method on the whole equation: L_K(Z) + G(P) = 0, then P <- P + Z."""
+"""Newton's method on the whole equation: L_K(Z) + G(P) = 0, then P <- P + Z (Kleinman, 1968)."""
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from ..._game.equation import Point, linearize
-from ..._linalg import lyapunov
-from ..._linalg.floats import epsilon
-from ..._linalg.loops import choose, iterate
-from ..._linalg.stacks import Flag, Matrix, Number, fill, rows
-from ..certificate import certify
-from .method import Method, Outcome, Progress, Stage, Task, blame_step_limit
+from ..._game.equation import Point, cross_weight, input_weight
+from ..._game.system import linearize_accurately
+from ..._linalg import twofold
+from ..._linalg.elimination import inverse
+from ..._linalg.floats import ratio
+from ..._linalg.loops import blank, iterate
+from ..._linalg.norms import norm
+from ..._linalg.products import mul
+from ..._linalg.stacks import Flag, Matrix, Number, fill
+from ..certificate import Correction, Verdict, certify, newton_correction
+from ..sensitivity import rounding_at
+from ..task import Outcome, Task
+from .method import Method, Stage, blame_step_limit
 
-# A relative residual this far under rtol leaves room for a moderate condition number.
-_RESIDUAL_MARGIN = 20
-# The last step aims this far under rtol, since its final digits cost little. With the default
-# rtol that is the level of rounding.
-_LAST_MARGIN = 1000
-# A residual within this many roundings is not worth another step.
-_ROUNDINGS = 10
 # The first steps from a rough start may grow. After this many that did not shrink, the
 # iteration is lost or at the level of rounding.
 _SETBACKS = 4
-# Solving for a step more roughly than this loses the guarantee that it stays stabilizing.
-_ROUGHEST = 0.1
 # A refinement that is not thorough takes one or two steps. At this many it is left to one that is.
 _QUICK_REFINEMENTS = 6
+# A step this far under the tolerance is the last.
+_STEP_MARGIN = 4
 
 
-def residual_goal(task: Task) -> float:
-    """The relative residual at which inexact steps stop."""
-    # The certificate holds the residual against one eigenvalue, and its size sums over n.
-    goal = task.tolerance.rtol / _RESIDUAL_MARGIN / rows(task.eq.A) ** 0.5
-    return max(goal, _ROUNDINGS * epsilon(task.eq.A))
+def evaluate(
+    task: Task,
+    P: Matrix,
+    multiply: twofold.Product = twofold.mul_entrywise,
+    guess: tuple[Matrix, Matrix] | None = None,
+) -> Point:
+    """The equation at P, beyond working precision. `guess` holds a K and its S(P) + R(P) K."""
+    R = input_weight(task.eq, P)
+    R_inverse = inverse(R, pivot=task.thorough)
+    K, gain_residual = guess or (0, cross_weight(task.eq, P))
+    K = K - mul(R_inverse, gain_residual)
+    return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse), multiply)
 
 
-def inexact_step(task: Task, point: Point, active: Flag) -> Matrix:
-    """The P after a Newton step that is solved no more accurately than it deserves."""
-    # The step leaves a residual of about residual^2, or is the last.
-    last = min(residual_goal(task) / 2, max(task.tolerance.rtol / _LAST_MARGIN, epsilon(point.P)))
-    precision = jnp.minimum(jnp.maximum(point.residual, last / point.residual), _ROUGHEST)
-    G = jnp.where(active, point.G, 0)
-    return point.P + lyapunov.solve_quickly(point.L, G, precision)[0]
+class Refined(NamedTuple):
+    point: Point
+    correction: Correction
+    steps: Number
 
 
 class _State(NamedTuple):
-    point: Point
-    steps: Number
-    change: Number  # the last step against P
+    last: Refined
+    P: Matrix  # where to evaluate next
+    guess: tuple[Matrix, Matrix]
+    change: Number  # the last correction against what is aimed for
     setbacks: Number
-    begun: Flag
 
 
-def careful_newton(task: Task, floor: Number | float = 0) -> Progress:
-    """Accurate steps on an accurate residual, until they are negligible against P.
+def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
+    """Steps on an accurate residual, until the next is negligible against P and K.
 
     This is iterative refinement: the error of P is not limited by the condition number times
     the working precision. `floor` is added to each entry of P when a step is measured.
     """
     assert task.P is not None
-    eq, tolerance, eps = task.eq, task.tolerance, epsilon(task.P)
-    precision, patience, limit = eps**0.25, 1, 1 + _QUICK_REFINEMENTS
-    if tolerance.thorough:
-        # Towards a nearly double root each step gains one bit.
-        precision, patience, limit = eps**0.5, _SETBACKS, 1 + jnp.finfo(task.P.dtype).nmant
-    evaluate = functools.partial(linearize, eq, accurate=True, pivot=tolerance.thorough)
+    tolerance, multiply = task.tolerance, twofold.mul_entrywise if task.thorough else twofold.mul
+    # Towards a nearly double root each step gains one bit.
+    limit = jnp.finfo(task.P.dtype).nmant if task.thorough else _QUICK_REFINEMENTS
 
-    def running(state: _State) -> Flag:
-        hopeful = (state.setbacks < patience) & jnp.isfinite(state.point.residual)
-        unfinished = (state.change > tolerance.rtol / 4) & (state.steps < task.max_steps)
-        return task.active & (hopeful & unfinished | ~state.begun)
+    def running(now: _State) -> Flag:
+        hopeful = now.setbacks < (_SETBACKS if task.thorough else 1)
+        return task.active & hopeful & (now.change > 1) & (now.last.steps < task.max_steps)
 
-    def step(state: _State) -> _State:
-        point, counted = state.point, state.begun.astype(jnp.int32)
-        G = jnp.where(running(state), point.G, 0)
-        Z = jnp.where(state.begun, task.solve_lyapunov(point.L, G, precision)[0], 0)
-        new = evaluate(point.P + Z)
-        change = tolerance.relative(Z, point._replace(P=jnp.abs(point.P) + floor))
-        change = jnp.where(state.begun, change, jnp.inf)
+    def step(now: _State) -> _State:
+        point = evaluate(task, now.P, multiply, now.guess)
+        correction = newton_correction(task, point, running(now))
+        Z = correction.P
+        against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
+        # In a new basis, the small entries of P decide whether its loop is the right one.
+        own = ratio(norm(Z), norm(against.P) + ratio(point.size, point.L.size()))
+        in_P = jnp.maximum(task.value_error(Z, against), own) / tolerance.rtol
+        change = _STEP_MARGIN * jnp.maximum(in_P, task.gain_error(correction.K, against) / tolerance.gain)
         return _State(
-            point=choose(jnp.isfinite(new.residual), new, point),
-            steps=state.steps + counted,
-            change=jnp.where(jnp.isfinite(new.residual), change, jnp.nan),
-            setbacks=state.setbacks + jnp.where(change >= state.change, counted, 0),
-            begun=jnp.ones_like(state.begun),
+            Refined(point, correction, now.last.steps + 1),
+            point.P + Z,
+            (point.K, -mul(point.R, correction.K)),
+            change,
+            now.setbacks + (change >= now.change).astype(jnp.int32),
         )
 
-    # The accurate residual is slow to compile. So the loop holds its only call, and begins with
-    # a step of zero from a blank point.
-    blank = jax.tree.map(jnp.zeros_like, evaluate(task.P))
-    blank = blank._replace(P=task.P, residual=fill(task.P, jnp.nan))
-    setbacks, begun = jnp.zeros_like(task.steps), fill(task.P, False, bool)
-    first = _State(blank, task.steps, fill(task.P, jnp.inf), setbacks, begun)
-    end = iterate(step, first, running, limit)
-    return Progress(end.point, end.steps)
+    def at(P: Matrix) -> Refined:
+        point = evaluate(task, P, multiply)
+        return Refined(
+            point, Correction(P, point.K, rounding_at(task.eq, point), point.size), task.steps
+        )
+
+    # The accurate residual is slow to compile, so the loop holds its only call. Its first turn
+    # only evaluates the start, and is not counted as a step.
+    nothing = blank(functools.partial(at, task.P), task.P)._replace(steps=task.steps - 1)
+    S = cross_weight(task.eq, task.P)
+    first = _State(nothing, task.P, (0 * S, S), fill(S, jnp.inf), jnp.zeros_like(task.steps))
+    end = iterate(step, first, running, 1 + limit).last
+    return end._replace(steps=jnp.maximum(end.steps, task.steps))
 
 
-def refine(task: Task) -> Outcome:
-    """Careful Newton steps from `task.P`, and the certificate."""
-    point, steps = careful_newton(task)
-    status = certify(task.eq, point, task.tolerance, task.active, task.solve_lyapunov)
-    return Outcome.at(point, steps, status)
+def refine(task: Task) -> tuple[Outcome, Verdict]:
+    """Accurate Newton steps from `task.P`, and the certificate."""
+    point, correction, steps = iterate_accurately(task)
+    verdict = certify(task, point, correction)
+    # The last correction is within the tolerance, and brings P and K nearer still.
+    corrected = point._replace(P=point.P + correction.P, K=point.K + correction.K)
+    return Outcome.at(corrected, steps, verdict.status), verdict
 
 
 def _run(task: Task) -> Outcome:
     if task.P is None:
         task = task._replace(P=jnp.zeros_like(task.eq.A))
-    return blame_step_limit(task, refine(task))
+    return blame_step_limit(task, refine(task)[0])
 
 
 class Newton(Method):
@@ -123,7 +130,7 @@ class Newton(Method):
     """
 
     def _stages(self) -> tuple[Stage, ...]:
-        return (Stage(_run, quick=False),)
+        return (Stage(_run),)
 
     def _default_steps(self, bits: int) -> int:
         return bits

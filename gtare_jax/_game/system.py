@@ -1,0 +1,103 @@
+"""The blocks of an equation as two matrices that act on [x; u], and its residual from those.
+
+In this form few products are needed, which matters in double-double arithmetic.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._linalg import twofold
+from .._linalg.lyapunov import Lyapunov, tall, wide
+from .._linalg.products import mul
+from .._linalg.stacks import Matrix, columns, rows, symmetric, t
+from .._linalg.twofold import Twofold
+from .equation import Equation, Point, measure
+
+
+class System(NamedTuple):
+    dynamics: Any  # [A B] as the first channel, and [C D] as the others
+    cost: Any  # [[Q, S'], [S, R]]
+
+
+def to_system(eq: Equation) -> System:
+    n = rows(eq.A)
+    S = jnp.zeros_like(t(eq.B)) if eq.S is None else eq.S
+    cost = jnp.concatenate([jnp.concatenate([eq.Q, t(S)], -2), jnp.concatenate([S, eq.R], -2)], -3)
+    dynamics = jnp.concatenate([eq.A, eq.B], -2)
+    if eq.C is not None:
+        D = (
+            jnp.zeros_like(eq.C, shape=(*eq.C.shape[:-2], *eq.B.shape[-2:]))
+            if eq.D is None
+            else eq.D
+        )
+        noise = wide(jnp.concatenate([eq.C, D], -2), n)
+        dynamics = tall(jnp.concatenate([dynamics, noise], -2), rows(eq.C) // n + 1)
+    return System(dynamics, cost)
+
+
+def _drift_and_noise(channels: Matrix, n: int) -> tuple[Matrix, Matrix | None]:
+    if rows(channels) == n:
+        return channels, None
+    width, channels = columns(channels), wide(channels, n)
+    return channels[..., :width, :], tall(channels[..., width:, :], columns(channels) // width - 1)
+
+
+def from_system(system: System, like: Equation) -> Equation:
+    """With the blocks that `like` has, and its step."""
+    n, cost = rows(like.A), system.cost
+    drift, noise = _drift_and_noise(system.dynamics, n)
+    return dataclasses.replace(
+        like,
+        A=drift[..., :n, :],
+        B=drift[..., n:, :],
+        Q=cost[..., :n, :n, :],
+        R=cost[..., n:, n:, :],
+        S=None if like.S is None else cost[..., n:, :n, :],
+        C=None if noise is None else noise[..., :n, :],
+        D=None if noise is None or like.D is None else noise[..., n:, :],
+    )
+
+
+def linearize_accurately(
+    eq: Equation,
+    low: Equation,
+    P: Matrix,
+    K: Matrix,
+    weight: tuple[Matrix, Matrix],
+    multiply: twofold.Product,
+) -> Point:
+    """`linearize` for the game `eq + low`, beyond working precision, with a K that is near K(P).
+
+    `weight` holds R(P) and its inverse. With E = S(P) + R(P) K, the residual under the gain K is
+    G(P) + E' R(P)^-1 E, so the rounding of K does not enter G(P).
+    """
+    n, each = rows(P), jax.tree.map
+    dynamics, cost = map(Twofold, to_system(eq), to_system(low))
+    count, first = rows(dynamics.high) // n, rows(dynamics.high)
+
+    both = each(lambda F, W: jnp.concatenate([F, W], -3), dynamics, cost)
+    closed = twofold.add(
+        each(lambda X: X[..., :n, :], both), multiply(each(lambda X: X[..., n:, :], both), K)
+    )
+    loop, running = (
+        each(lambda X: X[..., :first, :, :], closed),
+        each(lambda X: X[..., first:, :, :], closed),
+    )
+
+    # The costate's share in each channel: P (I + h A_K) in the drift, and P C_K in the noise.
+    weighted = multiply(P, each(lambda X: wide(X, n), loop))
+    PA = each(lambda X: X[..., :n, :], weighted)
+    stepped = twofold.of(P) if eq.h is None else twofold.add(P, each(lambda X: eq.h * X, PA))
+    costate = each(
+        lambda X, Y: tall(jnp.concatenate([X, Y[..., n:, :]], -2), count), stepped, weighted
+    )
+    whole = twofold.add(running, multiply(each(t, dynamics), costate))
+
+    E = twofold.rounded(each(lambda X: X[..., n:, :, :], whole))
+    G = twofold.rounded(twofold.add(each(lambda X: X[..., :n, :, :], whole), PA))
+    G = symmetric(G + mul(t(K - mul(weight[1], E)), E))
+    L = Lyapunov(*_drift_and_noise(twofold.rounded(loop), n), eq.h)
+    return Point(P, K, E, *weight, L, G, *measure(eq, P, K, G))

@@ -1,0 +1,144 @@
+"""The change of basis that makes a quadratic form diagonal.
+
+A system whose value is huge in a direction between the coordinate axes loses its digits to
+cancellation. With that direction on an axis it is only badly scaled, which costs nothing. The
+system must be brought there in double-double arithmetic, or the same digits are lost on the way.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._runtime.batching import may_be_any
+from .._runtime.sharding import vary_together
+from . import twofold
+from .floats import epsilon, ratio, unit_of
+from .loops import choose
+from .norms import diagonal, every, largest_entry, total
+from .products import mul
+from .stacks import Flag, Matrix, Number, fill, identity, places, regroup, rows, symmetric, t
+from .twofold import Twofold
+
+
+class Basis(NamedTuple):
+    """The old state is T times the new one. `inverse` defines the change, and T is rounded."""
+
+    T: Matrix
+    inverse: Matrix
+
+    @classmethod
+    def of_units(cls, state: Matrix) -> "Basis":
+        return cls(state * identity(state), identity(state) / state)
+
+    @classmethod
+    def unchanged(cls, like: Matrix) -> "Basis":
+        return cls.of_units(jnp.ones_like(like[..., :1, :]))
+
+    def after_units(self, state: Matrix) -> "Basis":
+        """The same new state, for an old one that is `state` times this basis's."""
+        return Basis(state * self.T, self.inverse / t(state))
+
+    def then(self, other: "Basis") -> "Basis":
+        """This change, followed by another."""
+        return Basis(mul(self.T, other.T), mul(other.inverse, self.inverse))
+
+    def exact_T(self) -> Twofold:
+        """T in double-double, by a step of Newton's method for the inverse."""
+        product = twofold.mul_entrywise(self.inverse, self.T)
+        return twofold.add(self.T, mul(self.T, (identity(self.T) - product.high) - product.low))
+
+    def _between(self, left: str | None, X: Matrix, right: bool) -> Matrix:
+        """X with `inverse` or T' before it, and T after it, rounded once and differentiable."""
+
+        def product(multiply: twofold.Product, T: Matrix | Twofold, X: Matrix) -> Matrix:
+            Y = multiply(X, T) if right else X
+            if left is not None:
+                V = self.inverse if left == "inverse" else jax.tree.map(t, T)
+                Y = multiply(V, jax.tree.map(lambda Y: _with_rows(Y, rows(self.T)), Y))
+            return _with_rows(twofold.rounded(Y), rows(X))
+
+        plain = product(mul, self.T, X)
+        fixed_X, fixed = lax.stop_gradient((X, plain))
+        # A change of units rounds nothing.
+        mixes = ~every((self.inverse == 0) | (identity(self.T) == 1))
+        exact = lax.cond(
+            may_be_any(mixes),
+            lambda: product(twofold.mul_entrywise, self.exact_T(), fixed_X),
+            lambda: fixed,
+        )
+        return exact + (plain - fixed)
+
+    def of_map(self, X: Matrix, *, to_state: bool = True, from_state: bool = True) -> Matrix:
+        """A linear map in the new state. One to the state may have several noise channels."""
+        return self._between("inverse" if to_state else None, X, from_state)
+
+    def form(self, X: Matrix) -> Matrix:
+        """A quadratic form in the new state."""
+        return self._between("transpose", X, True)
+
+    def old_form(self, X: Matrix) -> Matrix:
+        """A quadratic form of the new state, in the old one."""
+        return mul(t(self.inverse), X, self.inverse)
+
+
+def _with_rows(X: Matrix, count: int) -> Matrix:
+    return X if rows(X) == count else regroup(X, count, rows(X) * X.shape[-2] // count)
+
+
+class _Elimination(NamedTuple):
+    M: Matrix
+    basis: Basis
+    left: Array  # a column that marks the rows that have not been pivots
+    least: Number  # the smallest share of its diagonal entry that a pivot kept
+
+
+def _eliminate(original: Matrix, _: Array, now: _Elimination) -> _Elimination:
+    M, (T, V), left, least = now
+    sizes = jnp.where(left, jnp.abs(diagonal(M)), -1)
+    largest = jnp.where(sizes == sizes.max(-3, keepdims=True), places(M), -1)
+    chosen = places(M) == largest.max(-3, keepdims=True)
+    column = jnp.sum(jnp.where(t(chosen), M, 0), -2, keepdims=True)
+    pivot, left = total(jnp.where(chosen, column, 0)), left & ~chosen
+    # Only an indefinite form has larger multipliers, and they would make T ill-conditioned.
+    multipliers = jnp.where(left, jnp.clip(ratio(column, pivot), -1, 1), 0)
+    M += symmetric(multipliers * t(pivot * multipliers - 2 * column))
+    T -= jnp.sum(jnp.where(t(chosen), T, 0), -2, keepdims=True) * t(multipliers)
+    entry = total(jnp.where(chosen, jnp.abs(diagonal(original)), 0))
+    least = jnp.minimum(least, jnp.where(entry > 0, jnp.abs(pivot) / entry, 1))
+    return _Elimination(M, Basis(T, jnp.where(chosen, V + t(multipliers), V)), left, least)
+
+
+@jax.jit
+def diagonalizing(M: Matrix) -> tuple[Basis, Flag]:
+    """A well-conditioned basis in which a symmetric M is diagonal, and whether that is a gain.
+
+    It comes from the LDL' factorization with diagonal pivoting, and so resolves a graded M. It is
+    a gain if M, scaled to a unit diagonal, is ill-conditioned. An M that is not finite gets I.
+    """
+    M = jnp.where(every(jnp.isfinite(M)), M, 0)
+    first = _Elimination(M, Basis.unchanged(M), jnp.ones_like(M[..., :1, :], bool), fill(M, 1))
+    if rows(M) > 1:
+        step = functools.partial(_eliminate, M)
+        first = lax.fori_loop(jnp.int32(0), jnp.int32(rows(M)), step, vary_together(first))
+    return first.basis, first.least < epsilon(M) ** 0.25
+
+
+def normalizing(X: Matrix, insist: Flag | bool = False) -> tuple[Basis, Flag]:
+    """A basis in which a finite symmetric X has a diagonal near 1, and whether it mixes states.
+
+    It does so, and makes X diagonal too, if that is a gain or with `insist`.
+    """
+    basis, gain = diagonalizing(X)
+    mixes = gain | insist
+    basis = choose(mixes, basis, Basis.unchanged(X))
+    # An entry that is lost in the rounding of its own terms counts as that large.
+    rounding = epsilon(X) * diagonal(mul(t(jnp.abs(basis.T)), jnp.abs(X), jnp.abs(basis.T)))
+    sizes = jnp.maximum(jnp.abs(diagonal(mul(t(basis.T), X, basis.T))), rounding)
+    largest = largest_entry(sizes)
+    floor = float(jnp.finfo(X.dtype).tiny) ** 0.9 * largest
+    units = unit_of(lax.rsqrt(jnp.where(sizes == 0, largest, jnp.maximum(sizes, floor))))
+    return Basis(basis.T * t(units), basis.inverse / units), mixes

@@ -1,0 +1,111 @@
+// The first stage of the default method.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "freeze.h"
+#include "newton.h"
+
+namespace gtare {
+
+constexpr double kWarm = 0.25;
+constexpr double kFast = 0.5;
+constexpr double kPatience = 0.25;
+constexpr double kOvershoot = 2;
+constexpr int kFrozenSteps = 12;
+constexpr double kExactHandover = 1e-3;
+constexpr int kExactSteps = 4;
+constexpr int kNewtonSteps = 10;
+constexpr double kRoughDoubling = 1e-2;
+constexpr int kQuickDoublings = 40;
+constexpr double kResidualMargin = 20;
+constexpr double kLastMargin = 1000;
+constexpr double kResidualRoundings = 10;
+constexpr double kRoughest = 0.1;
+
+// The relative residual at which inexact steps stop.
+template <class V, class N>
+double residual_goal(const Task<V, N>& task) {
+  const double goal = task.tolerance.rtol / kResidualMargin / std::sqrt(double{1} * task.eq.A.rows);
+  return std::max(goal, kResidualRoundings * V::kEpsilon);
+}
+
+// The P after a Newton step that is solved no more accurately than it deserves.
+template <class V, class N>
+Matrix<V, N> inexact_step(const Task<V, N>& task, const Point<V, N>& point, Flag<V> active) {
+  const double last =
+      std::min(residual_goal(task) / 2, std::max(task.tolerance.rtol / kLastMargin, V::kEpsilon));
+  const V precision = minimum(maximum(point.residual, last / point.residual), kRoughest);
+  return point.P + solve_quickly(point.L, only_where(active, point.G), precision);
+}
+
+// Fixed-point steps, then Newton steps, in working precision. The start may be absent.
+template <class V, class N>
+Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
+  const auto& eq = task.eq;
+  const bool noisy = eq.C.present();
+  const double goal = residual_goal(task), precision = noisy ? kRoughDoubling : 8 * V::kEpsilon;
+  auto point = start == nullptr
+                   ? linearize_at_zero(eq)
+                   : linearize<V, N>(eq, only_where(is_finite(*start), *start), nullptr);
+  const int frozen_steps = noisy ? kFrozenSteps : kExactSteps;
+  const double restart_before = std::min(2.0, task.max_steps - 1);
+  V steps = 0, last_step = kNewtonSteps, growth = 1, last_change = HUGE_VAL;
+  Flag<V> freezing = ~(point.residual <= kWarm) | Flag<V>::all_if(!noisy);
+  Flag<V> may_restart = task.active;
+  for (int step = 0; step < kFrozenSteps + kNewtonSteps; ++step) {
+    const Flag<V> unfinished = freezing | (point.residual > goal);
+    const Flag<V> running = task.active & unfinished & (steps < minimum(last_step, task.max_steps));
+    if (!any(running)) break;
+    // The games that are ready for Newton's method wait until all are.
+    Flag<V> frozen = running & freezing;
+    const Flag<V> moving = any(frozen) ? frozen : running;
+    auto P = any(frozen) ? frozen_step(eq, point, moving, precision, kQuickDoublings)
+                         : inexact_step(task, point, moving);
+    // Doubling from zero misses an unstable mode that the cost does not see; from I, none.
+    // That is also the start where R is singular.
+    const Flag<V> restarted = moving & may_restart & (steps < restart_before) & ~is_finite(P);
+    may_restart = may_restart & ~restarted;
+    if (any(restarted)) update(restarted, P, shifted(zeros<V>(P.rows, P.rows), 1));
+    const Flag<V> first = growth == 1, newton = moving & ~frozen;
+    Flag<V> growing = frozen & ~first & ~restarted & Flag<V>::all_if(noisy);
+    if (any(growing)) {
+      growing = growing & (inner(P - point.P, P) > growth * squared_norm(P));
+      P = where(growing, kOvershoot, V(1)) * P;
+    }
+    // The iterates of Newton's method fall, but its first residuals need not.
+    Flag<V> shrinking{};
+    if (any(newton)) {
+      const V change = where(newton, norm(P - point.P), last_change);
+      shrinking = (change < std::exchange(last_change, change)) &
+                  (change > std::pow(V::kEpsilon, 0.25) * norm(P));
+    }
+    auto next = linearize(eq, std::move(P), &point);
+    const V rate = (next.residual * next.size) / (point.residual * point.size);
+    update(moving, point, std::move(next));
+    steps += count<V>(moving);
+    const Flag<V> far =
+        noisy ? growing | (first & (rate > kFast)) : point.residual > kExactHandover;
+    const Flag<V> stuck = moving & ~(rate < 1) & ~shrinking;
+    frozen = frozen | restarted;
+    freezing = frozen & (restarted | far) & (steps < frozen_steps);
+    last_step = where(frozen, steps + kNewtonSteps, where(stuck, steps, last_step));
+    growth = where(frozen & ~restarted, kPatience * growth, growth);
+  }
+  return {std::move(point), steps};
+}
+
+// Where the games end, and which of them are certified there. `lost()` gives their `Lost`.
+template <class V, class N, class GetLost>
+std::pair<Progress<V, N>, Flag<V>> run_first_stage(const Task<V, N>& task,
+                                                   const Matrix<V, N>* start, GetLost lost) {
+  auto now = approach(task, start);
+  Flag<V> solved = is_its_own_certificate(task, now.point);
+  const Flag<V> doubtful = task.active & ~solved & is_near_root(task, now.point);
+  if (any(doubtful)) solved = solved | refine(task, lost(), now, doubtful);
+  return {std::move(now), solved};
+}
+
+}  // namespace gtare

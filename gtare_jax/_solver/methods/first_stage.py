@@ -1,0 +1,161 @@
+"""The first stage of the default method, which solves nearly all games. The C++ engine has it too.
+
+Fixed-point steps lead to a stabilizing gain, and inexact Newton steps from there to the root.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._game.equation import Point, linearize, linearize_at_zero
+from ..._linalg.floats import epsilon
+from ..._linalg.loops import iterate, where_needed
+from ..._linalg.lyapunov import solve_quickly
+from ..._linalg.norms import every, inner, norm, squared_norm
+from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, rows
+from ..._native import operations
+from ..._solution.status import Status, first_failure
+from ..certificate import is_its_own_certificate, is_near_root
+from ..task import Outcome, Task
+from .freeze import frozen_step
+from .method import Stage
+from .newton import refine
+
+# Newton's method takes a start with at most this relative residual as it is.
+_WARM = 0.25
+# With noise, a first fixed-point step that cuts the residual to this share has a stabilizing gain.
+_FAST = 0.5
+# Later ones go on while they enlarge P by more than a share, which shrinks by this factor a step.
+# Each such P is multiplied, since a gain that is too high stabilizes, and one too low does not.
+_PATIENCE, _OVERSHOOT = 0.25, 2
+# Fixed-point steps that have not got there by now are creeping along the edge of stability.
+_FROZEN_STEPS = 12
+# Without noise a fixed-point step is exact. One that leaves more than this residual has met heavy
+# rounding, which the next corrects. There are at most so many, a restart included.
+_EXACT_HANDOVER, _EXACT_STEPS = 1e-3, 4
+# Quadratic convergence needs five steps or so. A game that needs twice that is holding up its
+# neighbours, and goes to the next stage.
+_NEWTON_STEPS = 10
+# With noise, a fixed-point step is only an approximation and needs few digits.
+_ROUGH_DOUBLING = 1e-2
+# Enough to tell a pole from the axis at 1e-10 of the largest. An unsolvable game uses them all.
+_QUICK_DOUBLINGS = 40
+# A relative residual this far under rtol leaves room for a moderate condition number.
+_RESIDUAL_MARGIN = 20
+# The last step aims this far under rtol, since its final digits cost little. With the default
+# rtol that is the level of rounding.
+_LAST_MARGIN = 1000
+# A residual within this many roundings is not worth another step.
+_RESIDUAL_ROUNDINGS = 10
+# Solving for a step more roughly than this loses the guarantee that it stays stabilizing.
+_ROUGHEST = 0.1
+
+
+def _residual_goal(task: Task) -> float:
+    """The relative residual at which inexact steps stop."""
+    # The certificate holds the residual against one eigenvalue, and its size sums over n.
+    goal = task.tolerance.rtol / _RESIDUAL_MARGIN / rows(task.eq.A) ** 0.5
+    return max(goal, _RESIDUAL_ROUNDINGS * epsilon(task.eq.A))
+
+
+def _inexact_step(task: Task, point: Point, active: Flag) -> Matrix:
+    """The P after a Newton step that is solved no more accurately than it deserves."""
+    # The step leaves a residual of about residual^2, or is the last.
+    last = min(_residual_goal(task) / 2, max(task.tolerance.rtol / _LAST_MARGIN, epsilon(point.P)))
+    precision = jnp.minimum(jnp.maximum(point.residual, last / point.residual), _ROUGHEST)
+    return point.P + solve_quickly(point.L, jnp.where(active, point.G, 0), precision)[0]
+
+
+class _Approach(NamedTuple):
+    point: Point
+    steps: Number
+    freezing: Flag  # whether its next step is a fixed-point step
+    may_restart: Flag
+    last_step: Number  # the count at which it is given up
+    growth: Number  # what a fixed-point step must add to P for another to follow; 1 before any
+    change: Number  # the norm of the last Newton step
+
+
+def _approach(task: Task) -> tuple[Point, Number]:
+    """Fixed-point steps, then Newton steps, in working precision."""
+    eq, goal, eps = task.eq, _residual_goal(task), epsilon(task.eq.A)
+    noisy = eq.C is not None
+    # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
+    precision = _ROUGH_DOUBLING if noisy else 8 * eps
+    frozen_steps = _FROZEN_STEPS if noisy else _EXACT_STEPS
+    # A restart needs a step after it.
+    restart_before = min(2, task.max_steps - 1)
+
+    def running(now: _Approach) -> Flag:
+        unfinished = now.freezing | (now.point.residual > goal)
+        return task.active & unfinished & (now.steps < jnp.minimum(now.last_step, task.max_steps))
+
+    def step(now: _Approach) -> _Approach:
+        # The games that are ready for Newton's method wait until all are.
+        frozen = running(now) & now.freezing
+        moving = jnp.where(jnp.any(frozen), frozen, running(now))
+        P = lax.cond(
+            jnp.any(frozen),
+            lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
+            lambda: _inexact_step(task, now.point, moving),
+        )
+        # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
+        # That is also the start where R is singular.
+        restarted = (
+            moving & now.may_restart & (now.steps < restart_before) & ~every(jnp.isfinite(P))
+        )
+        P = jnp.where(restarted, identity(P), jnp.where(moving, P, now.point.P))
+        Z, first = P - now.point.P, now.growth == 1
+        growing = (
+            frozen & noisy & ~first & ~restarted & (inner(Z, P) > now.growth * squared_norm(P))
+        )
+        point = linearize(eq, jnp.where(growing, _OVERSHOOT * P, P), now.point, pivot=False)
+        steps = now.steps + moving.astype(jnp.int32)
+        rate = (point.residual * point.size) / (now.point.residual * now.point.size)
+        far = growing | (first & (rate > _FAST)) if noisy else point.residual > _EXACT_HANDOVER
+
+        # The iterates of Newton's method fall, but its first residuals need not.
+        change = jnp.where(moving & ~frozen, norm(Z), now.change)
+        shrinking = (change < now.change) & (change > eps**0.25 * norm(P))
+        stuck = moving & ~(rate < 1) & ~shrinking
+        frozen |= restarted
+        return _Approach(
+            point,
+            steps,
+            frozen & (restarted | far) & (steps < frozen_steps),
+            now.may_restart & ~restarted,
+            jnp.where(frozen, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
+            jnp.where(frozen & ~restarted, _PATIENCE * now.growth, now.growth),
+            change,
+        )
+
+    if task.P is None:
+        start = linearize_at_zero(eq)
+    else:
+        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=False)
+    far, one = ~(start.residual <= _WARM) | (not noisy), fill(eq.A, 1)
+    last_step = task.steps + _NEWTON_STEPS
+    first = _Approach(start, task.steps, far, task.active, last_step, one, jnp.inf * one)
+    # A game that does not move keeps its P, and with it the rest.
+    end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)
+    return end.point, end.steps
+
+
+def _run(task: Task) -> Outcome:
+    """Approach the solution, and refine it unless it is its own Lyapunov certificate."""
+    task = task._replace(thorough=False, solve_lyapunov=solve_quickly)
+    point, steps = _approach(task)
+    solved = is_its_own_certificate(task, point)
+    outcome = Outcome.at(point, steps, first_failure((solved, Status.NEEDS_FALLBACK)))
+    doubtful = task.active & ~solved & is_near_root(point.residual, task)
+
+    def refined() -> Outcome:
+        return refine(task._replace(P=point.P, steps=steps, active=doubtful))[0]
+
+    outcome = where_needed(doubtful, refined, outcome)
+    solved = outcome.status == Status.SUCCESS
+    return outcome._replace(status=first_failure((solved, Status.NEEDS_FALLBACK)))
+
+
+FIRST_STAGE = Stage(_run, native=operations.first_stage)

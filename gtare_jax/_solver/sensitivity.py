@@ -1,0 +1,136 @@
+"""What one rounding of the user's data does to P, and to the proof that its loop is stable.
+
+A bound is cheap, but assumes that all errors conspire, and in a loop far from normal it is too
+large by many orders. There the effect is estimated from a few perturbations of the data, by the
+small-sample method of Kenney and Laub (1994).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._game.equation import Equation, Point, closed_loop, coupling, gain_residual_at, residual_at
+from .._game.scaling import apply
+from .._linalg.floats import epsilon, ratio
+from .._linalg.norms import diagonal, largest_entry, norm, row_sums
+from .._linalg.products import mul
+from .._linalg.stacks import Flag, Matrix, Number, columns, identity, places, symmetric, t
+from .task import Task
+
+# With four samples, the largest is under a tenth of the typical effect about once in 25,000 times.
+_SAMPLES = 4
+# The relative residual of their Lyapunov solves, and the most that can be trusted.
+_SAMPLE_PRECISION, _SAMPLE_TRUSTED = 1e-3, 0.05
+
+
+class Rounding(NamedTuple):
+    """In the units `state`, one rounding of the data changes G(P) by at most `bound` times I."""
+
+    state: Matrix
+    bound: Number
+
+    @property
+    def units(self) -> Matrix:
+        return self.state * t(self.state)
+
+    def unseen(self) -> Number:
+        """The share of that bound which the error of `twofold.mul` in G(P) can reach."""
+        spread = (largest_entry(self.state) * largest_entry(1 / self.state)) ** 2
+        return jnp.minimum(1, epsilon(spread) ** 0.5 / 2 * spread)
+
+
+def rounding_at(eq: Equation, point: Point) -> Rounding:
+    """If |E| <= T entry by entry, then E lies between the diagonal matrices -w and w.
+
+    w_i = s_i sum_j T_ij / s_j will do for any s > 0. With s near the roots of T's diagonal, a
+    state whose terms are small gets a small bound, whatever the units.
+    """
+    T = residual_at(*jax.tree.map(jnp.abs, (eq, point.P, point.K)))
+    T += 2 * point.L.hidden_rate() * jnp.abs(point.P)
+    sums = row_sums(T)
+    largest = largest_entry(sums)
+    floor = largest * epsilon(T) ** 1.5
+    s = jnp.sqrt(diagonal(T) + sums * (sums / largest) + floor)
+    w = jnp.where(largest > 0, s * row_sums(T / t(s)) + floor, 1)
+    return Rounding(lax.rsqrt(w), jnp.where(largest > 0, epsilon(T) / 2, 0))
+
+
+class Sensitivity(NamedTuple):
+    """Relative changes of P, and of a Lyapunov certificate X of its closed loop."""
+
+    P: Number  # by one rounding of the data
+    X: Number  # likewise
+    X_by_newton: Number  # by the next Newton step
+
+
+def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix) -> Sensitivity:
+    """From the X with L_K(X) = -I in the rounding's units, and the Newton correction of K.
+
+    Like `rounding`, it holds only in the user's own basis.
+    """
+    N, units = coupling(task.eq, X, point.L), rounding.units
+    loop = closed_loop(*jax.tree.map(jnp.abs, (task.eq, point.K))).scaled(rounding.state)
+    directly = epsilon(X) * (loop.size() + 2 * loop.hidden_rate()) * norm(units * X)
+    by_the_gain = 2 * norm(units * rounding.bound * mul(t(N), point.R_inverse, N))
+    in_P = task.value_error(rounding.bound * X, point)
+    return Sensitivity(in_P, directly + by_the_gain, 2 * norm(units * mul(t(N), dK)))
+
+
+def _random_factors(like: Matrix, seed: Array) -> Matrix:
+    """Of either sign, and between 1/2 and 1 in size. They depend on nothing but their place."""
+    across = t(places(t(like)))
+    bits = ((places(like) * columns(like) + across) * 64 + seed).astype(jnp.uint32)
+    for _ in range(3):
+        bits *= np.uint32(2654435761)
+        bits ^= bits >> 15
+    uniform = (bits >> 8).astype(like.dtype) * 2.0**-24 - 0.5
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+
+
+def _perturbation(task: Task, sample: Array) -> Equation:
+    """A change of each entry of the user's data by about one rounding, in the task's basis."""
+    eq = task.eq if task.origin is None else task.origin.eq
+    stored = dataclasses.replace(eq, A=eq.A + eq.open_loop.hidden_rate() * identity(eq.A))
+    blocks = {
+        name: epsilon(X) / 2 * _random_factors(X, 8 * sample + k) * X
+        for k, name in enumerate("ABQRSCD")
+        if (X := getattr(stored, name)) is not None
+    }
+    blocks |= {name: symmetric(blocks[name]) for name in "QR"}
+    change = dataclasses.replace(jax.tree.map(jnp.zeros_like, eq), **blocks)
+    if task.origin is None:
+        return change
+    return apply(task.origin.coordinates.plainly(change), task.origin.scaling)
+
+
+def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Flag) -> Sensitivity:
+    """From any Lyapunov certificate X, with two Lyapunov solves for each sample."""
+    eq, P, K, units = task.eq, point.P, point.K, rounding.units
+    L = point.L.scaled(rounding.state)
+
+    def residuals(eq: Equation) -> tuple[Matrix, Matrix]:
+        return residual_at(eq, P, K), gain_residual_at(eq, P, K)
+
+    def effect(sample: Array) -> tuple[Number, Number]:
+        # Sample 0 leaves the data as they are, and takes the Newton step.
+        change = jax.tree.map(lambda X: jnp.where(sample > 0, X, 0), _perturbation(task, sample))
+        dG, dE = jax.jvp(residuals, (eq,), (change,))[1]
+        dG, dE = jnp.where(sample > 0, dG, point.G), jnp.where(sample > 0, dE, point.gain_residual)
+
+        def solve(M: Matrix, _: None) -> tuple[Matrix, Matrix]:
+            """The change of P, and in the second turn that of X. One solver serves both."""
+            Y, missed = task.solve_lyapunov(L, jnp.where(active, units * M, 0), _SAMPLE_PRECISION)
+            Y = jnp.where(missed <= _SAMPLE_TRUSTED, Y / units, jnp.nan)
+            dK = -mul(point.R_inverse, dE + coupling(eq, Y, point.L))
+            return jax.jvp(lambda eq, K: closed_loop(eq, K)(X), (eq, K), (change, dK))[1], Y
+
+        dP, dX = lax.scan(solve, dG, length=2)[1]
+        return task.value_error(dP, point), largest_entry(ratio(diagonal(dX), diagonal(X)))
+
+    in_P, in_X = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
+    return Sensitivity(in_P[1:].max(0), in_X[1:].max(0), in_X[0])

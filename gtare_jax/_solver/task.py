@@ -1,0 +1,105 @@
+"""What the stages of a method are given, and what they return."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from .._game.coordinates import Coordinates
+from .._game.equation import Equation, Point, cross_weight
+from .._game.scaling import Scaling
+from .._linalg.floats import epsilon, ratio
+from .._linalg.lyapunov import Lyapunov
+from .._linalg.norms import norm, row_sums
+from .._linalg.products import mul
+from .._linalg.stacks import Flag, Matrix, Number, identity, t
+
+# Gives the X with L(X) + M = 0 to about a relative residual, and the residual that it reached.
+LyapunovSolver: TypeAlias = Callable[[Lyapunov, Matrix, float], tuple[Matrix, Number]]
+
+
+class Outcome(NamedTuple):
+    P: Matrix
+    K: Matrix
+    R_inverse: Matrix
+    residual: Number
+    steps: Number
+    status: Number
+
+    @classmethod
+    def at(cls, point: Point, steps: Number, status: Number) -> "Outcome":
+        return cls(point.P, point.K, point.R_inverse, point.residual, steps, status)
+
+
+class Origin(NamedTuple):
+    """A game in balanced units, and the change of basis and the scaling that it then underwent."""
+
+    eq: Equation
+    coordinates: Coordinates
+    scaling: Scaling
+
+    def value(self, P: Matrix) -> Matrix:
+        return self.coordinates.old_value(self.scaling.from_scaled(P))
+
+    def gain(self, K: Matrix) -> Matrix:
+        return self.coordinates.old_gain(self.scaling.gain_from_scaled(K))
+
+    def outcome(self, found: Outcome) -> Outcome:
+        U, R_inverse = (
+            self.coordinates.inputs,
+            self.scaling.inverse_weight_from_scaled(found.R_inverse),
+        )
+        P, K = self.value(found.P), self.gain(found.K)
+        return found._replace(P=P, K=K, R_inverse=mul(U, R_inverse, t(U)))
+
+
+class Tolerance(NamedTuple):
+    """How close P and K must be. Errors are measured in balanced units and in the user's."""
+
+    rtol: float  # what the iterations aim for in P
+    acceptable: float  # what will do in P once refinement can gain no more
+    gain: float  # what will do in K
+    scaling: Scaling  # from the user's units to the balanced ones
+
+
+class Task(NamedTuple):
+    """A stack of scaled games, and how far the work on them has come."""
+
+    eq: Equation
+    low: Equation  # what the rounded blocks of `eq` leave out of the user's game
+    tolerance: Tolerance
+    max_steps: int
+    solve_lyapunov: LyapunovSolver
+    P: Matrix | None  # the start: the user's, or what the last stage reached. May be NaN.
+    residual: Number  # at that P, if a stage measured it
+    steps: Number
+    active: Flag
+    origin: Origin | None = None
+    # If not, a later stage follows, and gets whatever is hard or short of `rtol`.
+    thorough: bool = True
+
+    def value_error(self, error: Matrix, point: Point) -> Number:
+        """The size of an error against P."""
+        # Where the terms cancel and P is zero, no error would be small against P itself.
+        floor = ratio(point.size, point.L.size()) * epsilon(error) ** 0.5 * identity(error)
+        matrices = error, point.P, floor
+        error, P, floor = matrices if self.origin is None else map(self.origin.value, matrices)
+        units = self.tolerance.scaling.user_units()
+        return _in_both_units(error, jnp.abs(P) + jnp.abs(floor), units * t(units))
+
+    def gain_error(self, error: Matrix, point: Point) -> Number:
+        """The size of an error against K, or against the terms of K if those nearly cancel."""
+        terms = cross_weight(*jax.tree.map(jnp.abs, (self.eq, point.P)))
+        floor = epsilon(error) ** 0.25 * terms / row_sums(jnp.abs(point.R))
+        matrices = error, point.K, floor
+        error, K, floor = matrices if self.origin is None else map(self.origin.gain, matrices)
+        scaling = self.tolerance.scaling
+        units = scaling.user_input_units() * t(scaling.user_units())
+        return _in_both_units(error, jnp.abs(K) + jnp.abs(floor), units)
+
+
+def _in_both_units(error: Matrix, size: Matrix, units: Matrix) -> Number:
+    return jnp.maximum(
+        ratio(norm(error), norm(size)), ratio(norm(units * error), norm(units * size))
+    )
