@@ -266,6 +266,6 @@ def solve(game: Game, start: np.ndarray | None = None) -> Root | None:
     if not game.C:
         return root(game)
     if start is not None:
-        return root(game, Wide(start))
+        return root(game, Wide(start).symmetric())
     reached, last = follow(lambda s: weakened(game, s, s), 1, 0.01)
     return root(game, last.P) if last and reached == 1 else None

@@ -127,7 +127,7 @@ def plain(rng: Generator, shape: Shape) -> Problem:
 
 
 def companion(rng: Generator, shape: Shape) -> Problem | None:
-    """A transfer function in controller form, sampled in discrete time, with its output weighted."""
+    """A transfer function in controller form, with its output weighted. It may be sampled."""
     n = shape.n
     if not 1 < n <= 10:
         return None

@@ -18,6 +18,8 @@ from .reference import Case, examine
 WELL_POSED = {False: 1e-5, True: 1e-3}
 # One that it moves by more must be refused: its data do not determine it.
 _UNDETERMINED = 0.1
+# If one of these has a solution, the rounding of its data gave it one.
+_SOLVABLE_BY_ROUNDING = ("unstabilizable", "critical")
 
 
 class Verdict(NamedTuple):
@@ -49,7 +51,7 @@ def tolerance(shape: Shape) -> float:
 def _is_false(status: Status, case: Case, shape: Shape) -> bool:
     """Whether a failure names a cause that is not true."""
     causes, solved = case.problem.causes, case.P is not None and all(case.signs)
-    sure = solved and case.movement < _UNDETERMINED
+    sure = solved and case.movement < _UNDETERMINED and case.family not in _SOLVABLE_BY_ROUNDING
     if status in (Status.R11_NOT_NEGATIVE, Status.R22_NOT_POSITIVE) and case.P is not None:
         return case.signs[status == Status.R22_NOT_POSITIVE] and case.movement < np.inf
     if status == Status.PRECISION_EXHAUSTED or (status in causes and not sure):
@@ -89,8 +91,8 @@ def judge(shape: Shape, cases: list[Case], native: bool | None = None) -> list[V
                 # The search for the truth finds no indefinite root, but can verify one.
                 case = examine(case.family, case.problem._replace(start=P[i]), shape)
             errors = _errors(case, P[i], K[i])
-        built_to_fail = case.family in ("unstabilizable", "critical")
-        solvable = case.P is not None and all(case.signs) and not built_to_fail
+        solvable = case.P is not None and all(case.signs)
+        solvable &= case.family not in _SOLVABLE_BY_ROUNDING
         right = max(errors) <= tolerance(shape) and case.movement < _UNDETERMINED and solvable
         verdicts.append(
             Verdict(

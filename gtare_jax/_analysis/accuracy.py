@@ -20,7 +20,7 @@ from .._game.equation import Equation, Point, coupling, signs_hold
 from .._game.game import Game
 from .._game.parts import Parts, assemble, lost_in_assembly, symmetric_part, to_parts
 from .._game.scaling import balance
-from .._linalg import lyapunov, twofold
+from .._linalg import lyapunov
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.norms import every, norm
@@ -92,7 +92,7 @@ def _size(task: Task, M: Matrix) -> Number:
 def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
     task, P = _task(parts)
     eq, scaling, eps = task.eq, task.tolerance.scaling, epsilon(P)
-    point = evaluate(task, symmetric_part(P), twofold.mul)
+    point = evaluate(task, symmetric_part(P))
 
     rounding = rounding_at(eq, point)
     L, unit = point.L.scaled(rounding.state), rounding.units
@@ -106,7 +106,7 @@ def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
     decay = jnp.where(stable, scaling.rate * lax.rsqrt(norm(mul(X, X))), 0)
 
     Z, missed = lyapunov.solve(L, jnp.where(stable, G, 0), jnp.minimum(ROUGH, 1 / loss))
-    E = missed * norm(G) + eps * L.size() * norm(Z) + rounding.unseen() * rounding.bound
+    E = missed * norm(G) + eps * L.size() * norm(Z) + rounding.unseen
     X, Z = X / unit, Z / unit
     y = _remainder(eq, point, unit, X, Z, E)
 

@@ -42,7 +42,7 @@ class Coordinates(NamedTuple):
         """The game `eq + low` in double-double: its rounded blocks, and what they leave out."""
         T = jax.tree.map(block_diagonal, self.states.exact_T(), twofold.of(self.inputs))
         whole = System(*map(Twofold, to_system(eq), to_system(low)))
-        dynamics, cost = self._transform(whole, T, twofold.mul_entrywise)
+        dynamics, cost = self._transform(whole, T, twofold.mul)
         cost = jax.tree.map(lambda X: X / 2, twofold.add(cost, jax.tree.map(t, cost)))
         high, low = zip(*(twofold.add(*X) for X in (dynamics, cost)), strict=True)
         return from_system(System(*high), eq), from_system(System(*low), eq)

@@ -67,9 +67,8 @@ def linearize_accurately(
     P: Matrix,
     K: Matrix,
     weight: tuple[Matrix, Matrix],
-    multiply: twofold.Product,
 ) -> Point:
-    """`linearize` for the game `eq + low`, beyond working precision, with a K that is near K(P).
+    """`linearize` for the game `eq + low`, in double-double, with a K that is near K(P).
 
     `weight` holds R(P) and its inverse. With E = S(P) + R(P) K, the residual under the gain K is
     G(P) + E' R(P)^-1 E, so the rounding of K does not enter G(P).
@@ -80,7 +79,7 @@ def linearize_accurately(
 
     both = each(lambda F, W: jnp.concatenate([F, W], -3), dynamics, cost)
     closed = twofold.add(
-        each(lambda X: X[..., :n, :], both), multiply(each(lambda X: X[..., n:, :], both), K)
+        each(lambda X: X[..., :n, :], both), twofold.mul(each(lambda X: X[..., n:, :], both), K)
     )
     loop, running = (
         each(lambda X: X[..., :first, :, :], closed),
@@ -88,13 +87,13 @@ def linearize_accurately(
     )
 
     # The costate's share in each channel: P (I + h A_K) in the drift, and P C_K in the noise.
-    weighted = multiply(P, each(lambda X: wide(X, n), loop))
+    weighted = twofold.mul(P, each(lambda X: wide(X, n), loop))
     PA = each(lambda X: X[..., :n, :], weighted)
     stepped = twofold.of(P) if eq.h is None else twofold.add(P, each(lambda X: eq.h * X, PA))
     costate = each(
         lambda X, Y: tall(jnp.concatenate([X, Y[..., n:, :]], -2), count), stepped, weighted
     )
-    whole = twofold.add(running, multiply(each(t, dynamics), costate))
+    whole = twofold.add(running, twofold.mul(each(t, dynamics), costate))
 
     E = twofold.rounded(each(lambda X: X[..., n:, :, :], whole))
     G = twofold.rounded(twofold.add(each(lambda X: X[..., :n, :, :], whole), PA))

@@ -48,7 +48,7 @@ class Basis(NamedTuple):
 
     def exact_T(self) -> Twofold:
         """T in double-double, by a step of Newton's method for the inverse."""
-        product = twofold.mul_entrywise(self.inverse, self.T)
+        product = twofold.mul(self.inverse, self.T)
         return twofold.add(self.T, mul(self.T, (identity(self.T) - product.high) - product.low))
 
     def _between(self, left: str | None, X: Matrix, right: bool) -> Matrix:
@@ -67,7 +67,7 @@ class Basis(NamedTuple):
         mixes = ~every((self.inverse == 0) | (identity(self.T) == 1))
         exact = lax.cond(
             may_be_any(mixes),
-            lambda: product(twofold.mul_entrywise, self.exact_T(), fixed_X),
+            lambda: product(twofold.mul, self.exact_T(), fixed_X),
             lambda: fixed,
         )
         return exact + (plain - fixed)

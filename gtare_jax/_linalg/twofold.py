@@ -4,7 +4,6 @@ A value is the unevaluated sum of two matrices (Dekker, 1971). No wider type is 
 serves float32 on any device as well.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import products
-from .floats import power_of_two
-from .stacks import Matrix, columns, lanes
+from .stacks import Matrix
 
 
 class Twofold(NamedTuple):
@@ -23,19 +20,12 @@ class Twofold(NamedTuple):
     low: Matrix
 
 
-# The product of two stacks: a plain one, or one of those here.
+# The product of two stacks: a plain one, or that here.
 Product: TypeAlias = Callable[[Any, Any], Any]
 
 
 def of(X: Matrix | Twofold) -> Twofold:
     return X if isinstance(X, Twofold) else Twofold(X, jnp.zeros_like(X))
-
-
-def _head(X: Matrix, axis: int, bits: int) -> Matrix:
-    """X rounded to `bits` binary digits below the largest entry along `axis`."""
-    largest = jnp.max(jnp.abs(X), axis=axis, keepdims=True, initial=0)
-    unit = jnp.maximum(power_of_two(largest) * 2.0 ** (1 - bits), jnp.finfo(X.dtype).tiny)
-    return jnp.round(X / unit) * unit
 
 
 def _sum(A: Twofold, B: Twofold) -> Twofold:
@@ -60,7 +50,7 @@ def _leading_half(X: Matrix) -> Matrix:
 
 
 @jax.jit
-def mul_entrywise(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
+def mul(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
     """With twice the working digits in every term of every sum."""
     a, a_low = (X[..., :, :, None, :] for X in of(A))
     b, b_low = (X[..., None, :, :, :] for X in of(B))
@@ -71,25 +61,6 @@ def mul_entrywise(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
     terms = _sum(terms, Twofold(a_tail * b_head, a_low * (b + b_low)))
     zero = jnp.zeros((), a.dtype)
     return lax.reduce(terms, Twofold(zero, zero), _sum, (a.ndim - 3,))
-
-
-@jax.jit
-def mul(A: Matrix | Twofold, B: Matrix | Twofold) -> Twofold:
-    """Faster, with half as many digits again as the working type, counted from the largest terms.
-
-    Each factor is cut into a head with so few bits that the product of the heads is exact, and a
-    small tail (Ozaki, Ogita, Oishi and Rump, 2012). That takes three ordinary products.
-    """
-    (a, a_low), (b, b_low) = A, B = of(A), of(B)
-    if lanes(a) > 1:
-        return mul_entrywise(A, B)
-    # The products of two heads, and every partial sum of them, must fit the mantissa.
-    carry_bits = math.ceil(math.log2(max(columns(a), 1)))
-    bits = (jnp.finfo(a.dtype).nmant + 1 - carry_bits) // 2
-    a_head, b_head = _head(a, -2, bits), _head(b, -3, bits)
-    a_tail, b_tail = (a - a_head) + a_low, (b - b_head) + b_low
-    low = products.mul(a_head, b_tail) + products.mul(a_tail, b + b_low)
-    return Twofold(products.mul(a_head, b_head), low)
 
 
 def rounded(X: Matrix | Twofold) -> Matrix:

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._game.equation import Point, coupling, gain_residual_at, signs_hold
+from .._game.equation import Point, coupling, input_weight, signs_hold
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
 from .._linalg.lyapunov import proves_stability
-from .._linalg.norms import every, largest_entry, norm, row_sums
+from .._linalg.norms import every, inner, largest_entry, norm, row_sums
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, identity, rows, t
 from .._solution.status import Status, first_failure
@@ -31,8 +31,8 @@ from .task import Task
 
 # At a double root, a Newton step changes X by a half.
 _LARGEST_CURVATURE = 0.25
-# What the last digit of the data could move by more than this share is not an answer.
-_LARGEST_SENSITIVITY = 1e-2
+# Computed data are off by tens of roundings. What one moves by more than this is not an answer.
+_LARGEST_SENSITIVITY = 2e-3
 # The certificate needs one digit of X.
 ROUGH = 0.05
 # The relative residual of a Newton correction. What it leaves counts in full against the tolerance.
@@ -114,20 +114,20 @@ def newton_correction(task: Task, point: Point, active: Flag) -> Correction:
 
 def _errors(task: Task, point: Point, correction: Correction, X: Matrix) -> tuple[Number, Number]:
     """Those of P and of K: the Newton correction, and what it may have missed."""
-    rounding = correction.rounding
-    unseen = epsilon(X) if task.thorough else rounding.unseen()
-    doubt = (correction.missed + unseen * rounding.bound) * X
-    terms = gain_residual_at(*jax.tree.map(jnp.abs, (task.eq, point.P, point.K)))
-    gain_doubt = jnp.abs(mul(point.R_inverse, coupling(task.eq, doubt, point.L)))
-    gain_doubt += unseen * epsilon(X) * mul(jnp.abs(point.R_inverse), terms)
+    doubt = (correction.missed + correction.rounding.unseen) * X
+    gain_doubt = mul(point.R_inverse, coupling(task.eq, doubt, point.L))
     in_P = task.value_error(correction.P, point) + task.value_error(doubt, point)
-    return in_P, task.gain_error(correction.K, point) + task.gain_error(gain_doubt, point)
+    in_K = task.gain_error(correction.K, point) + task.gain_error(gain_doubt, point)
+    # All this needs a digit of R(P)^-1.
+    terms = input_weight(*jax.tree.map(jnp.abs, (task.eq, point.P)))
+    return in_P, jnp.where(epsilon(X) * inner(abs(point.R_inverse), terms) <= ROUGH, in_K, jnp.inf)
 
 
 def _is_robust(found: Sensitivity) -> Flag:
     """Conditions 4 and 5."""
-    determined = jnp.maximum(found.P, found.X) <= _LARGEST_SENSITIVITY
-    return determined & (found.X_by_newton <= _LARGEST_CURVATURE)
+    # Only a small margin of stability can be the work of rounding.
+    determined = jnp.maximum(found.P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
+    return determined & (jnp.maximum(found.X, found.X_by_newton) <= _LARGEST_CURVATURE)
 
 
 class Verdict(NamedTuple):
@@ -155,7 +155,7 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
     accurate &= (step <= tolerance.rtol) | task.thorough
     # Next to a double root, the margin of stability is in doubt long before P is.
     in_doubt = jnp.maximum(found.X, found.X_by_newton)
-    critical = jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * in_doubt
+    critical = found.slow & (jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * in_doubt)
     maximizer, minimizer = _signs(task, point)
     status = first_failure(
         (is_root, Status.DIVERGED),

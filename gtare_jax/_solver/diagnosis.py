@@ -99,15 +99,20 @@ def read_path(origin: Origin, path: Path) -> Number:
     moderate = real * squared_norm(origin.eq.B) < eps**-0.25
     critical = marginal & moderate & (imaginary <= eps**0.25 * (real + eps**0.5))
     return first_failure(
-        (~(path.growing & noisy), Status.NOT_STABILIZED),
+        (~(path.runs_away & noisy), Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
         (path.real | ~(path.settled | noisy), Status.NO_SOLUTION_FOUND),
         (jnp.zeros_like(critical), Status.PRECISION_EXHAUSTED),
     )
 
 
-def diagnose(eq: Equation, verdict: Number, suspicion: Number, active: Flag) -> Number:
-    """The status of each game, from the certificate's last verdict and the homotopy's suspicion."""
+def diagnose(
+    eq: Equation, verdict: Number, suspicion: Number, rate: Number, active: Flag
+) -> Number:
+    """The status of each game, from the certificate's last verdict and the homotopy's suspicion.
+
+    `rate` is that of the game in the best basis that was found.
+    """
     signs = (verdict == Status.R11_NOT_NEGATIVE) | (verdict == Status.R22_NOT_POSITIVE)
     vague = active & (verdict != Status.SUCCESS) & ~signs
     status = jnp.where(vague & (verdict != Status.CRITICAL), suspicion, verdict)
@@ -116,5 +121,7 @@ def diagnose(eq: Equation, verdict: Number, suspicion: Number, active: Flag) -> 
     status = jnp.where(impossible, Status.PRECISION_EXHAUSTED.value, status)
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
-    unreachable = _distance(eq.open_loop, eq.B, vague) <= _ROUNDINGS * epsilon(eq.A)
+    # In coordinates so skewed that A dwarfs the rates, every plant is near an unstabilizable one.
+    telling = vague & ~(rate < epsilon(rate) ** 0.25 * norm(eq.A))
+    unreachable = _distance(eq.open_loop, eq.B, telling) <= _ROUNDINGS * epsilon(eq.A)
     return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)

@@ -14,12 +14,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._game.equation import Equation, Point, closed_loop, coupling, gain_residual_at, residual_at
+from .._game.equation import (
+    Equation,
+    Point,
+    closed_loop,
+    coupling,
+    gain_residual_at,
+    input_weight,
+    residual_at,
+)
 from .._game.scaling import apply
 from .._linalg.floats import epsilon, ratio
 from .._linalg.norms import diagonal, largest_entry, norm, row_sums
 from .._linalg.products import mul
-from .._linalg.stacks import Flag, Matrix, Number, columns, identity, places, symmetric, t
+from .._linalg.stacks import (
+    Flag,
+    Matrix,
+    Number,
+    columns,
+    fill,
+    identity,
+    places,
+    rows,
+    symmetric,
+    t,
+)
 from .task import Task
 
 # With four samples, the largest is under a tenth of the typical effect about once in 25,000 times.
@@ -38,10 +57,10 @@ class Rounding(NamedTuple):
     def units(self) -> Matrix:
         return self.state * t(self.state)
 
+    @property
     def unseen(self) -> Number:
-        """The share of that bound which the error of `twofold.mul` in G(P) can reach."""
-        spread = (largest_entry(self.state) * largest_entry(1 / self.state)) ** 2
-        return jnp.minimum(1, epsilon(spread) ** 0.5 / 2 * spread)
+        """The same bound for the error of G(P) in double-double."""
+        return rows(self.state) * epsilon(self.state) * self.bound
 
 
 def rounding_at(eq: Equation, point: Point) -> Rounding:
@@ -66,6 +85,7 @@ class Sensitivity(NamedTuple):
     P: Number  # by one rounding of the data
     X: Number  # likewise
     X_by_newton: Number  # by the next Newton step
+    slow: Flag  # whether the loop may have a pole next to the edge of stability
 
 
 def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix) -> Sensitivity:
@@ -78,7 +98,8 @@ def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix)
     directly = epsilon(X) * (loop.size() + 2 * loop.hidden_rate()) * norm(units * X)
     by_the_gain = 2 * norm(units * rounding.bound * mul(t(N), point.R_inverse, N))
     in_P = task.value_error(rounding.bound * X, point)
-    return Sensitivity(in_P, directly + by_the_gain, 2 * norm(units * mul(t(N), dK)))
+    by_newton = 2 * norm(units * mul(t(N), dK))
+    return Sensitivity(in_P, directly + by_the_gain, by_newton, fill(X, True, bool))
 
 
 def _random_factors(like: Matrix, seed: Array) -> Matrix:
@@ -113,6 +134,14 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
     eq, P, K, units = task.eq, point.P, point.K, rounding.units
     L = point.L.scaled(rounding.state)
 
+    def solve(M: Matrix) -> Matrix:
+        Y, missed = task.solve_lyapunov(L, jnp.where(active, units * M, 0), _SAMPLE_PRECISION)
+        return jnp.where(missed <= _SAMPLE_TRUSTED, Y / units, jnp.nan)
+
+    # A step of inverse iteration brings out the slowest mode, however little X weighs it.
+    X, last = solve(X), X
+    slowness = largest_entry(diagonal(X) / diagonal(last)) * point.L.size()
+
     def residuals(eq: Equation) -> tuple[Matrix, Matrix]:
         return residual_at(eq, P, K), gain_residual_at(eq, P, K)
 
@@ -122,15 +151,18 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
         dG, dE = jax.jvp(residuals, (eq,), (change,))[1]
         dG, dE = jnp.where(sample > 0, dG, point.G), jnp.where(sample > 0, dE, point.gain_residual)
 
-        def solve(M: Matrix, _: None) -> tuple[Matrix, Matrix]:
-            """The change of P, and in the second turn that of X. One solver serves both."""
-            Y, missed = task.solve_lyapunov(L, jnp.where(active, units * M, 0), _SAMPLE_PRECISION)
-            Y = jnp.where(missed <= _SAMPLE_TRUSTED, Y / units, jnp.nan)
+        def turn(M: Matrix, _: None) -> tuple[Matrix, Matrix]:
+            """The change of P, and in the second turn that of X. One compiled solve serves both."""
+            Y = solve(M)
             dK = -mul(point.R_inverse, dE + coupling(eq, Y, point.L))
             return jax.jvp(lambda eq, K: closed_loop(eq, K)(X), (eq, K), (change, dK))[1], Y
 
-        dP, dX = lax.scan(solve, dG, length=2)[1]
-        return task.value_error(dP, point), largest_entry(ratio(diagonal(dX), diagonal(X)))
+        dP, dX = lax.scan(turn, dG, length=2)[1]
+        # The signs of R(P) are in doubt as soon as it changes by as much as it is.
+        dR = jax.jvp(input_weight, (eq, P), (change, dP))[1]
+        in_R = largest_entry(diagonal(mul(point.R_inverse, dR)))
+        in_X = largest_entry(ratio(diagonal(dX), diagonal(X)))
+        return task.value_error(dP, point), jnp.maximum(in_X, in_R)
 
     in_P, in_X = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
-    return Sensitivity(in_P[1:].max(0), in_X[1:].max(0), in_X[0])
+    return Sensitivity(in_P[1:].max(0), in_X[1:].max(0), in_X[0], slowness > epsilon(X) ** (-1 / 3))

@@ -48,8 +48,7 @@ void judge(const Blocks& blocks, const Accuracy& results, const Group<V>& group,
   const V decay = where(stable, scaling.rate / sqrt(norm(mul(X, X))), 0);
 
   const auto newton = solve(L, only_where(stable, G), minimum(1 / loss, kRough));
-  const V unseen = rounding.unseen() * rounding.bound;
-  const V E = newton.error * norm(G) + V::kEpsilon * L.size() * norm(newton.X) + unseen;
+  const V E = newton.error * norm(G) + V::kEpsilon * L.size() * norm(newton.X) + rounding.unseen();
   X = rounding.from_units(X);
   const auto Z = rounding.from_units(newton.X);
   const V y = remainder(eq, point, rounding.state, X, Z, E);

@@ -10,7 +10,7 @@
 namespace gtare {
 
 constexpr double kLargestCurvature = 0.25;
-constexpr double kLargestSensitivity = 1e-2;
+constexpr double kLargestSensitivity = 2e-3;
 constexpr double kRough = 0.05;
 constexpr double kCorrectionPrecision = 1e-4;
 
@@ -88,23 +88,23 @@ Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>&
 template <class V, class N>
 Flag<V> is_accurate(const Task<V, N>& task, const Equation<V, N>& sizes, const Point<V, N>& point,
                     const Correction<V, N>& correction, const Matrix<V, N>& X) {
-  const V unseen = correction.rounding.unseen();
-  const auto doubt = (correction.missed + unseen * correction.rounding.bound) * X;
-  const auto [S, R] = weights_at(sizes, abs(point.P));
-  const auto gain_doubt =
-      abs(mul(point.R_inverse, coupling(task.eq, doubt, point.L))) +
-      unseen * V::kEpsilon * mul(abs(point.R_inverse), add_product(S, R, abs(point.K)));
+  const auto doubt = (correction.missed + correction.rounding.unseen()) * X;
+  const auto gain_doubt = mul(point.R_inverse, coupling(task.eq, doubt, point.L));
+  // All this needs a digit of R(P)^-1.
+  const auto terms = weights_at(sizes, abs(point.P)).second;
+  const Flag<V> known = V::kEpsilon * inner(abs(point.R_inverse), terms) <= kRough;
   const V step = task.value_error(correction.P, point);
   const V in_K = task.gain_error(correction.K, correction.gain_size) +
                  task.gain_error(gain_doubt, correction.gain_size);
-  return (step <= task.tolerance.rtol) & (in_K <= task.tolerance.gain) &
+  return known & (step <= task.tolerance.rtol) & (in_K <= task.tolerance.gain) &
          (step + task.value_error(doubt, point) <= task.tolerance.acceptable);
 }
 
 template <class V>
 Flag<V> is_robust(const Sensitivity<V>& found) {
-  return (maximum(found.P, found.X) <= kLargestSensitivity) &
-         (found.X_by_newton <= kLargestCurvature);
+  // Only a small margin of stability can be the work of rounding.
+  return (maximum(found.P, where(found.slow, found.X, 0)) <= kLargestSensitivity) &
+         (maximum(found.X, found.X_by_newton) <= kLargestCurvature);
 }
 
 // Which of the active games pass, at a point whose residuals are accurate.

@@ -13,7 +13,6 @@ namespace gtare {
 constexpr double kWarm = 0.25;
 constexpr double kFast = 0.5;
 constexpr double kPatience = 0.25;
-constexpr double kOvershoot = 2;
 constexpr int kFrozenSteps = 12;
 constexpr double kExactHandover = 1e-3;
 constexpr int kExactSteps = 4;

@@ -140,6 +140,12 @@ struct Number {
   friend Number sqrt(Number a) {
     return gather([a](int lane) { return std::sqrt(a[lane]); });
   }
+  // a b + c, rounded once.
+  friend Number fused(Number a, Number b, Number c) {
+    return gather([=](int lane) { return std::fma(a[lane], b[lane], c[lane]); });
+  }
+  // With half its bits, so that the product of any two is exact.
+  friend Number leading_half(Number a) { return a.keeping(-(Integer{1} << (kMantissa / 2 + 1))); }
   // top / bottom, where nothing out of nothing counts as zero.
   friend Number ratio(Number top, Number bottom) { return where(top == 0, 0, top / bottom); }
   // Rounded down to a power of two: a factor that scales without rounding error.

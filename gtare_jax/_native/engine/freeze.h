@@ -6,6 +6,8 @@
 
 namespace gtare {
 
+constexpr double kOvershoot = 2;
+
 // P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 template <class V, class N>
 Matrix<V, N> frozen_step(const Equation<V, N>& eq, const Point<V, N>& point, Flag<V> active,

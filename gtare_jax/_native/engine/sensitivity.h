@@ -27,10 +27,8 @@ struct Rounding {
   [[nodiscard]] Matrix<V, N> from_units(const Matrix<V, N>& M) const {
     return scaled(per_state, M, per_state);
   }
-  // The share of the bound which the error of an accurate G(P) can reach.
-  [[nodiscard]] V unseen() const {
-    return minimum(std::sqrt(V::kEpsilon) / 2 * square(largest(state) * largest(per_state)), 1);
-  }
+  // The same bound for the error of G(P) in double-double.
+  [[nodiscard]] V unseen() const { return V::kEpsilon * state.rows * bound; }
 };
 
 // `sizes` holds the magnitudes of the equation's entries.
@@ -68,6 +66,7 @@ template <class V>
 struct Sensitivity {
   V P, X;         // by one rounding of the data
   V X_by_newton;  // by the next Newton step
+  Flag<V> slow;   // whether the loop may have a pole next to the edge of stability
 };
 
 template <class V, class N>
@@ -80,7 +79,7 @@ Sensitivity<V> bounded(const Task<V, N>& task, const Equation<V, N>& sizes,
   const V directly = V::kEpsilon * (loop.size() + 2 * loop.hidden_rate()) * size(X);
   const V by_the_gain = 2 * size(rounding.bound * mul(mul(t(N_X), point.R_inverse), N_X));
   return {task.value_error(rounding.bound * X, point), directly + by_the_gain,
-          2 * size(mul(t(N_X), dK))};
+          2 * size(mul(t(N_X), dK)), Flag<V>::all_if(true)};
 }
 
 // Of either sign, and between 1/2 and 1 in size.
@@ -138,17 +137,38 @@ std::pair<Matrix<V, N>, Matrix<V, int, N>> residual_changes(const Equation<V, N>
   return {symmetric(change.Q + effort) + change_of(point.L, dL, point.P), std::move(dE)};
 }
 
+// The change of R(P) when the equation and P change.
+template <class V, class N>
+Matrix<V, int> weight_change(const Equation<V, N>& eq, const Equation<V, N>& change,
+                             const Matrix<V, N>& P, const Matrix<V, N>& dP) {
+  auto dR = change.R;
+  if (eq.step.discrete) {
+    dR = add_product(std::move(dR), t(eq.B), eq.step.h * (mul(dP, eq.B) + 2 * mul(P, change.B)));
+  }
+  if (eq.D.present()) {
+    dR =
+        add_product(std::move(dR), t(eq.D), each_channel(dP, eq.D) + 2 * each_channel(P, change.D));
+  }
+  return symmetric(std::move(dR));
+}
+
 // From any Lyapunov certificate X, with two Lyapunov solves for each sample.
 template <class V, class N>
 Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
-                       const Rounding<V, N>& rounding, const Matrix<V, N>& X, Flag<V> active) {
+                       const Rounding<V, N>& rounding, const Matrix<V, N>& any_X, Flag<V> active) {
   const auto& eq = task.eq;
   const auto L = point.L.in_units(rounding.state);
   const auto solve = [&](const Matrix<V, N>& M) {
     auto [Y, missed] = solve_roughly(L, rounding, M, active, kSamplePrecision);
     return only_where(missed <= kSampleTrusted, std::move(Y), NAN);
   };
-  Sensitivity<V> found{0, 0, 0};
+  const auto most_relative = [](const Matrix<V, N>& M, const Matrix<V, N>& to) {
+    return largest(column(M.rows, [&](int i) { return ratio(M(i, i), to(i, i)); }));
+  };
+  // A step of inverse iteration brings out the slowest mode, however little X weighs it.
+  const auto X = solve(any_X);
+  const V slowness = most_relative(X, any_X) * point.L.size();
+  Sensitivity<V> found{0, 0, 0, slowness > std::pow(V::kEpsilon, -1.0 / 3)};
   for (int sample = 0; sample <= kSamples; ++sample) {
     // Sample 0 leaves the data as they are, and takes the Newton step.
     const auto change = perturbation(eq, sample);
@@ -160,7 +180,10 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
     dL.A = add_product(std::move(dL.A), eq.B, dK);
     if (eq.D.present()) dL.C = add_product(std::move(dL.C), eq.D, dK);
     const auto dX = solve(change_of(point.L, dL, X));
-    const V in_X = largest(column(X.rows, [&](int i) { return ratio(dX(i, i), X(i, i)); }));
+    // The signs of R(P) are in doubt as soon as it changes by as much as it is.
+    const auto relative = mul(point.R_inverse, weight_change(eq, change, point.P, dP));
+    const V in_R = largest(column(relative.rows, [&](int i) { return relative(i, i); }));
+    const V in_X = maximum(most_relative(dX, X), in_R);
     if (sample == 0) {
       found.X_by_newton = in_X;
     } else {

@@ -1,7 +1,8 @@
-// Matrix sums and products with half as many digits again as the working type.
+// Matrix sums and products in double-double arithmetic (Dekker, 1971).
 #pragma once
 
-#include <cmath>
+#include <cstddef>
+#include <utility>
 
 #include "products.h"
 
@@ -35,24 +36,6 @@ struct Twofold {
   }
 };
 
-// X rounded to `bits` binary digits below the largest entry of each row, or of each column.
-template <bool ByRows, class V>
-Matrix<V, int> head(const Matrix<V, int>& X, int bits) {
-  auto most = zeros<V>(ByRows ? X.rows : X.columns, 1);
-  for (int i = 0; i < X.rows; ++i) {
-    for (int j = 0; j < X.columns; ++j) {
-      V& line = most[ByRows ? i : j];
-      line = where(abs(X(i, j)) > line, abs(X(i, j)), line);
-    }
-  }
-  // The sum with a number this large has no digits below those that are wanted.
-  const V factor = std::ldexp(1.5, V::kMantissa + 1 - bits);
-  const auto large = entrywise([=](V x) { return power_of_two(x) * factor; }, most);
-  return tabulate(X.rows, X.columns, [&](int i, int j) {
-    return (X(i, j) + large[ByRows ? i : j]) - large[ByRows ? i : j];
-  });
-}
-
 // What rounding takes from a + b.
 template <class V>
 V lost(V a, V b) {
@@ -60,22 +43,56 @@ V lost(V a, V b) {
   return (a - (high - b_kept)) + (b - b_kept);
 }
 
+// After cancellation the low part may be the larger, which a product would neglect.
+template <class V>
+Twofold<V> normalized(const Matrix<V, int>& high, const Matrix<V, int>& low) {
+  return {high + low, entrywise([](V a, V b) { return lost(a, b); }, high, low)};
+}
+
 template <class V>
 Twofold<V> add(const Twofold<V>& A, const Twofold<V>& B) {
   const auto low = [](V a, V b, V a_low, V b_low) { return lost(a, b) + (a_low + b_low); };
-  return {A.high + B.high, entrywise(low, A.high, B.high, A.low, B.low)};
+  return normalized(A.high + B.high, entrywise(low, A.high, B.high, A.low, B.low));
+}
+
+// The rounded product, and what rounding takes from it.
+template <class V>
+std::pair<V, V> exact_product(V a, V b) {
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+  // Written so, the rounded product cannot be fused into a later sum.
+  const V high = fused(a, b, 0);
+  return {high, fused(a, b, -high)};
+#else
+  const V high = a * b, a_head = leading_half(a), b_head = leading_half(b);
+  const V a_tail = a - a_head, b_tail = b - b_head;
+  return {high, a_head * b_head - high + a_head * b_tail + a_tail * b_head + a_tail * b_tail};
+#endif
 }
 
 template <class V>
 Twofold<V> mul(const Twofold<V>& A, const Twofold<V>& B) {
-  // The products of two heads, and every partial sum of them, must fit the mantissa.
-  const int carry_bits = static_cast<int>(std::ceil(std::log2(std::max(A.high.columns, 1))));
-  const int bits = (V::kMantissa + 1 - carry_bits) / 2;
-  const auto a_head = head<true>(A.high, bits), b_head = head<false>(B.high, bits);
-  const auto tail = [](V high, V kept, V low) { return (high - kept) + low; };
-  const auto a_tail = entrywise(tail, A.high, a_head, A.low);
-  const auto b_tail = entrywise(tail, B.high, b_head, B.low);
-  return {mul(a_head, b_head), add_product(mul(a_head, b_tail), a_tail, B.high + B.low)};
+  const int rows = A.high.rows, depth = A.high.columns, width = B.high.columns;
+  Twofold<V> Z{zeros<V>(rows, width), zeros<V>(rows, width)};
+  const auto row = [&](int i) {
+    V* __restrict high = Z.high.data() + ptrdiff_t{i} * width;
+    V* __restrict low = Z.low.data() + ptrdiff_t{i} * width;
+    for (int k = 0; k < depth; ++k) {
+      const V a = A.high(i, k), a_low = A.low(i, k);
+      const V* __restrict b = B.high.data() + ptrdiff_t{k} * width;
+      const V* __restrict b_low = B.low.data() + ptrdiff_t{k} * width;
+      for (int j = 0; j < width; ++j) {
+        const auto [term, error] = exact_product(a, b[j]);
+        low[j] += lost(high[j], term) + (error + a * b_low[j] + a_low * b[j]);
+        high[j] += term;
+      }
+    }
+  };
+  if (V::kLanes == 1 && rows > kBlasTile) {
+    share(rows, row);
+  } else {
+    for (int i = 0; i < rows; ++i) row(i);
+  }
+  return normalized(Z.high, Z.low);
 }
 
 }  // namespace gtare

@@ -6,8 +6,8 @@ the imaginary part of G(P) = 0 reads
 
     L_K(Im P) + d (I + K*K) = 0        (L_K with conjugate transposes),
 
-so a root with Im P > 0 has a stable closed loop. Each state also gets an input of its own, with
-the weight `i / d`, so that this holds however weak the game's inputs are. The fixed-point step is a
+so a root with Im P > 0 has a stable closed loop. Each state also gets a fading input of its own,
+with an imaginary weight, so that this holds however weak the game's inputs are. The fixed-point step is a
 holomorphic map of the half-space Im P > 0 into itself, and such a map draws every start to its one
 fixed point there. As d falls to zero that point tends to the stabilizing solution if the game has
 one. If it has none, the imaginary part stays or P runs away.
@@ -24,7 +24,7 @@ from ..._linalg.floats import epsilon
 from ..._linalg.loops import choose, iterate
 from ..._linalg.norms import norm, squared_norm
 from ..._linalg.stacks import Flag, Matrix, Number, block_diagonal, fill, identity, rows
-from .freeze import frozen_step
+from .freeze import OVERSHOOT, frozen_step
 
 # The weights are scaled to about 1, and the first damping is well below that.
 _FIRST_DAMPING = 0.1
@@ -48,12 +48,13 @@ class Path(NamedTuple):
 
     P: Matrix
     damping: Number  # of the next step
+    authority: Number  # likewise, of the inputs that the states have of their own
     steps: Number
     imaginary: Number  # |Im P| against |P|
     moved: Number  # the last step against |P|
     broken: Flag  # whether a step failed
     growing: Flag  # whether P grew, by more than in the step before
-    growth: Number
+    growth: Number  # of the norm of P in the last step
 
     @property
     def real(self) -> Flag:
@@ -70,6 +71,10 @@ class Path(NamedTuple):
         return self.moved <= epsilon(self.moved) ** 0.375 * self.imaginary
 
     @property
+    def runs_away(self) -> Flag:
+        return self.growing & (norm(self.P) > epsilon(self.moved) ** -0.25)
+
+    @property
     def hopeless(self) -> Flag:
         """Whether no real root is near."""
         return self.stalled & ~self.real
@@ -79,7 +84,7 @@ def _imaginary(X: Matrix) -> Matrix:
     return jax.lax.complex(jnp.zeros_like(X), X)
 
 
-def _damped(eq: Equation, d: Number) -> Equation:
+def _damped(eq: Equation, d: Number, authority: Number) -> Equation:
     """The complex game, whose last n inputs are those of the states."""
     n, eye = rows(eq.A), jnp.broadcast_to(identity(eq.A), eq.A.shape)
 
@@ -87,7 +92,7 @@ def _damped(eq: Equation, d: Number) -> Equation:
         widths = [(0, n * (k == X.ndim + axis)) for k in range(X.ndim)] if X is not None else []
         return None if X is None else jnp.pad(X, widths)
 
-    B, R = jnp.concatenate([eq.B, jnp.sqrt(d) * eye], -2), block_diagonal(eq.R, 0 * eye)
+    B, R = jnp.concatenate([eq.B, jnp.sqrt(authority) * eye], -2), block_diagonal(eq.R, 0 * eye)
     real = dataclasses.replace(eq, B=B, R=R, S=more(eq.S, -3), D=more(eq.D, -2))
     whole = jax.tree.map(lambda X: jax.lax.complex(X, jnp.zeros_like(X)), real)
     weights = _imaginary(block_diagonal(d * identity(eq.R), eye))
@@ -120,7 +125,7 @@ def continue_to_real(
         return active & unfinished & (path.steps < max_steps) & (gain(path) < eps**-0.75)
 
     def step(path: Path) -> Path:
-        damped = _damped(eq, path.damping)
+        damped = _damped(eq, path.damping, path.authority)
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
         base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
@@ -129,18 +134,23 @@ def continue_to_real(
         size, growth = norm(P) + floor + eps**0.5, norm(P) - norm(path.P)
         moved = norm(P - path.P) / size
         fading = moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved)
+        # Growth says nothing of the game while the states' own inputs still hold P down.
+        growing = (growth > jnp.maximum(path.growth, 0)) & (path.authority * size < _SETTLED)
         new = Path(
-            P=P,
+            P=jnp.where(growing & noisy, OVERSHOOT * P, P),
             damping=jnp.where(fading, path.damping * _NOISE_FREE_DECAY, path.damping * decay),
+            authority=path.authority * _NOISE_FREE_DECAY,
             steps=path.steps + 1,
             imaginary=norm(P.imag) / size,
             moved=moved,
             broken=no,
-            growing=growth > jnp.maximum(path.growth, _SETTLED * size),
+            growing=growing,
             growth=growth,
         )
         found = jnp.isfinite(moved) & jnp.isfinite(size)
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
-    first = Path(origin, _FIRST_DAMPING * one, steps, one, one, no, no, 0 * one)
+    first = Path(
+        origin, _FIRST_DAMPING * one, _FIRST_DAMPING * one, steps, one, one, no, no, 0 * one
+    )
     return iterate(step, first, running, limit)

@@ -33,6 +33,7 @@ class _Search(NamedTuple):
     stalled: Flag  # whether those are no better than the last
     finished: Flag
     suspicion: Number  # the `Status` that the last homotopy points to
+    rate: Number  # of the game in the last basis
 
 
 def fall_back(first: Method, task: Task) -> Outcome:
@@ -58,7 +59,12 @@ def fall_back(first: Method, task: Task) -> Outcome:
 
         coordinates, better = choose_coordinates(local, jnp.where(lost, start + path.P.imag, start))
         return _Search(
-            local.origin.outcome(outcome), coordinates, ~better, lost & ~better, suspicion
+            local.origin.outcome(outcome),
+            coordinates,
+            ~better,
+            lost & ~better,
+            suspicion,
+            local.origin.scaling.rate,
         )
 
     rough = jnp.where(is_near_root(task.residual, task), task.P, jnp.nan)
@@ -66,7 +72,7 @@ def fall_back(first: Method, task: Task) -> Outcome:
     # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(task.eq.B), task.eq.R, task.residual, task.steps, status)
     unknown = jnp.full_like(status, Status.PRECISION_EXHAUSTED.value)
-    start = _Search(untried, choose_coordinates(task, rough)[0], no, no, unknown)
+    start = _Search(untried, choose_coordinates(task, rough)[0], no, no, unknown, fill(rough, 1))
     end = iterate(one_pass, start, pending, PASSES)
-    status = diagnose(task.eq, end.outcome.status, end.suspicion, task.active)
+    status = diagnose(task.eq, end.outcome.status, end.suspicion, end.rate, task.active)
     return blame_step_limit(task, end.outcome._replace(status=status))

@@ -18,7 +18,7 @@ from ..._native import operations
 from ..._solution.status import Status, first_failure
 from ..certificate import is_its_own_certificate, is_near_root
 from ..task import Outcome, Task
-from .freeze import frozen_step
+from .freeze import OVERSHOOT, frozen_step
 from .method import Stage
 from .newton import refine
 
@@ -27,8 +27,7 @@ _WARM = 0.25
 # With noise, a first fixed-point step that cuts the residual to this share has a stabilizing gain.
 _FAST = 0.5
 # Later ones go on while they enlarge P by more than a share, which shrinks by this factor a step.
-# Each such P is multiplied, since a gain that is too high stabilizes, and one too low does not.
-_PATIENCE, _OVERSHOOT = 0.25, 2
+_PATIENCE = 0.25
 # Fixed-point steps that have not got there by now are creeping along the edge of stability.
 _FROZEN_STEPS = 12
 # Without noise a fixed-point step is exact. One that leaves more than this residual has met heavy
@@ -110,7 +109,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
         growing = (
             frozen & noisy & ~first & ~restarted & (inner(Z, P) > now.growth * squared_norm(P))
         )
-        point = linearize(eq, jnp.where(growing, _OVERSHOOT * P, P), now.point, pivot=False)
+        point = linearize(eq, jnp.where(growing, OVERSHOOT * P, P), now.point, pivot=False)
         steps = now.steps + moving.astype(jnp.int32)
         rate = (point.residual * point.size) / (now.point.residual * now.point.size)
         far = growing | (first & (rate > _FAST)) if noisy else point.residual > _EXACT_HANDOVER

@@ -7,6 +7,10 @@ from ..._linalg.doubling import solve_riccati
 from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, t
 
+# Near the edge of stability these steps creep upwards, and P is multiplied by this to get ahead.
+# A gain that is too high stabilizes, and one that is too low does not.
+OVERSHOOT = 2
+
 
 def frozen_step(
     eq: Equation, point: Point, active: Flag, tolerance: float, doublings: int, *, pivot: bool

@@ -61,7 +61,7 @@ def _correction(task: Task, point: Point, active: Flag) -> tuple[Matrix, Number]
     solved = iterate_accurately(inner_task, floor=jnp.abs(point.P)).point
     found = norm(solved.G) <= task.tolerance.rtol**0.5 * (point.size + solved.size)
     cause = first_failure(
-        (~start.growing, Status.NOT_STABILIZED),
+        (~start.runs_away, Status.NOT_STABILIZED),
         (start.real, Status.NO_SOLUTION_FOUND),
         (found, Status.CRITICAL),
     )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from ..._game.equation import Point, cross_weight, input_weight
 from ..._game.system import linearize_accurately
-from ..._linalg import twofold
 from ..._linalg.elimination import inverse
 from ..._linalg.floats import ratio
 from ..._linalg.loops import blank, iterate
@@ -28,18 +27,13 @@ _QUICK_REFINEMENTS = 6
 _STEP_MARGIN = 4
 
 
-def evaluate(
-    task: Task,
-    P: Matrix,
-    multiply: twofold.Product = twofold.mul_entrywise,
-    guess: tuple[Matrix, Matrix] | None = None,
-) -> Point:
+def evaluate(task: Task, P: Matrix, guess: tuple[Matrix, Matrix] | None = None) -> Point:
     """The equation at P, beyond working precision. `guess` holds a K and its S(P) + R(P) K."""
     R = input_weight(task.eq, P)
     R_inverse = inverse(R, pivot=task.thorough)
     K, gain_residual = guess or (0, cross_weight(task.eq, P))
     K = K - mul(R_inverse, gain_residual)
-    return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse), multiply)
+    return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse))
 
 
 class Refined(NamedTuple):
@@ -63,7 +57,7 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
     the working precision. `floor` is added to each entry of P when a step is measured.
     """
     assert task.P is not None
-    tolerance, multiply = task.tolerance, twofold.mul_entrywise if task.thorough else twofold.mul
+    tolerance = task.tolerance
     # Towards a nearly double root each step gains one bit.
     limit = jnp.finfo(task.P.dtype).nmant if task.thorough else _QUICK_REFINEMENTS
 
@@ -72,14 +66,16 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         return task.active & hopeful & (now.change > 1) & (now.last.steps < task.max_steps)
 
     def step(now: _State) -> _State:
-        point = evaluate(task, now.P, multiply, now.guess)
+        point = evaluate(task, now.P, now.guess)
         correction = newton_correction(task, point, running(now))
         Z = correction.P
         against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
         # In a new basis, the small entries of P decide whether its loop is the right one.
         own = ratio(norm(Z), norm(against.P) + ratio(point.size, point.L.size()))
         in_P = jnp.maximum(task.value_error(Z, against), own) / tolerance.rtol
-        change = _STEP_MARGIN * jnp.maximum(in_P, task.gain_error(correction.K, against) / tolerance.gain)
+        change = _STEP_MARGIN * jnp.maximum(
+            in_P, task.gain_error(correction.K, against) / tolerance.gain
+        )
         return _State(
             Refined(point, correction, now.last.steps + 1),
             point.P + Z,
@@ -89,7 +85,7 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         )
 
     def at(P: Matrix) -> Refined:
-        point = evaluate(task, P, multiply)
+        point = evaluate(task, P)
         return Refined(
             point, Correction(P, point.K, rounding_at(task.eq, point), point.size), task.steps
         )
