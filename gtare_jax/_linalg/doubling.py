@@ -27,15 +27,15 @@ class _Pencil(NamedTuple):
     remainder: Number
 
 
-def _cayley(
-    A: Matrix, G: Matrix, Q: Matrix, h: Number | None, pivot: bool
-) -> tuple[Matrix, Matrix, Matrix]:
-    """A discrete equation with the same solution, whose stable poles lie in the unit disc.
+def estimate_rate(A: Matrix, G: Matrix, Q: Matrix) -> Number:
+    """The typical size of the closed loop's poles, whose squares sum to trace(A^2 + GQ)."""
+    return _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
 
-    Convergence is fastest with a shift as large as the closed-loop poles. Their squares sum to
-    trace(A^2 + GQ), which gives an estimate.
-    """
-    rate = _SHIFT_OFFSET * jnp.sqrt((squared_norm(A) + total(jnp.abs(G * Q))) / rows(A))
+
+def _cayley(
+    A: Matrix, G: Matrix, Q: Matrix, h: Number | None, rate: Number, pivot: bool
+) -> tuple[Matrix, Matrix, Matrix]:
+    """A discrete equation with the same solution, whose stable poles lie in the unit disc."""
     cayley = cayley_for(rate, None if h is None else h.real)
     shift, weight, offset = (jnp.asarray(x, A.dtype) for x in cayley)
     shifted = A - shift * identity(A)
@@ -65,6 +65,7 @@ def solve_riccati(
     G: Matrix,
     Q: Matrix,
     h: Number | None,
+    rate: Number,
     active: Flag,
     tolerance: float,
     limit: int,
@@ -76,13 +77,14 @@ def solve_riccati(
     With a step h and F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F instead. G and Q
     are symmetric, of any signature, and may be complex. Each step squares the closed loop, and
     the relative error of X is about |E|^2. An unstable mode that Q does not see keeps E from
-    vanishing, as does a pole on the edge of stability.
+    vanishing, as does a pole on the edge of stability. Convergence is fastest if the poles are
+    about as large as `rate`.
     """
 
     def running(pencil: _Pencil) -> Flag:
         return active & (pencil.remainder > tolerance)
 
-    E, G, H = _cayley(A, G, Q, h, pivot)
+    E, G, H = _cayley(A, G, Q, h, rate, pivot)
     start = _Pencil(E, G, H, squared_norm(E))
     end = iterate(
         lambda pencil: _double(pencil, running, pivot), start, running, limit, scratch=("E", "G")

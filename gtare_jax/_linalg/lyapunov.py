@@ -20,7 +20,7 @@ from .cayley import cayley_for
 from .floats import epsilon, ratio, unit_of
 from .krylov import bicgstab
 from .loops import iterate
-from .norms import largest_entry, norm, squared_norm
+from .norms import diagonal, inner, largest_entry, norm, squared_norm, total
 from .products import mul
 from .stacks import (
     Flag,
@@ -201,6 +201,12 @@ def _levels_to_precondition(E: Matrix, active: Flag) -> Number:
     ).level
 
 
+def _typical_rate(A: Matrix) -> Number:
+    """The typical size of a stable A's poles. Far from normal, a norm would be much too large."""
+    trace, of_square = jnp.abs(total(diagonal(A))), jnp.abs(inner(A, t(A)))
+    return jnp.maximum(trace / rows(A), jnp.sqrt(of_square / rows(A)))
+
+
 def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot: bool) -> Matrix:
     """One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
 
@@ -216,7 +222,7 @@ def _approximate(L: Lyapunov, M: Matrix, tolerance: Number, limit: int, *, pivot
     if L.C is not None and n <= LARGEST_DENSE:
         return _solve_dense(L, M)
     active = squared_norm(M) > 0
-    shift, weight, offset = cayley_for(norm(L.A) / n**0.5, L.h)
+    shift, weight, offset = cayley_for(_typical_rate(L.A), L.h)
     root = jnp.sqrt(weight)
     T = root * elimination.inverse(shift * identity(M) - L.A, pivot=pivot)
     E = root * T - offset * identity(M)

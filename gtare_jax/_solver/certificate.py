@@ -63,10 +63,11 @@ def is_its_own_certificate(task: Task, point: Point) -> Flag:
     makes the root simple. G(P) is in working precision, so its rounding is part of d.
     """
     eq, tolerance, eps = task.eq, task.tolerance, epsilon(point.P)
-    P, K, A, B, R = map(norm, (point.P, point.K, eq.A, eq.B, point.R))
+    P, K, A, B = map(norm, (point.P, point.K, eq.A, eq.B))
+    R, R_inverse = (largest_entry(row_sums(abs(M))) for M in (point.R, point.R_inverse))
     C, D = (0 if X is None else norm(X) for X in (eq.C, eq.D))
     h, C_K = 0 if eq.h is None else eq.h, 0 if point.L.C is None else norm(point.L.C)
-    transition, R_inverse = 1 + h * norm(point.L.A), largest_entry(row_sums(abs(point.R_inverse)))
+    transition = 1 + h * norm(point.L.A)
 
     # S(P) + R(P) K, and A + BK and C + DK, are small differences if the gain cancels much.
     drift, noise = eps * (A + B * K), eps * (C + D * K)
@@ -152,7 +153,6 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
     tolerance, step = task.tolerance, task.value_error(correction.P, point)
     in_P, in_K = _errors(task, point, correction, X)
     accurate = (in_P <= tolerance.acceptable) & (in_K <= tolerance.gain)
-    accurate &= (step <= tolerance.rtol) | task.thorough
     # Next to a double root, the margin of stability is in doubt long before P is.
     in_doubt = jnp.maximum(found.X, found.X_by_newton)
     critical = found.slow & (jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * in_doubt)

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from .._game.equation import Equation
 from .._game.system import to_system
-from .._linalg.doubling import solve_riccati
+from .._linalg.doubling import estimate_rate, solve_riccati
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
@@ -40,8 +40,9 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag) -> Number:
         # is needed. A push outwards makes that so for poles on the edge of stability too.
         authority, limit = mul(B, t(B)) + eps * eye, jnp.finfo(B.dtype).nmant
         pushed = L.damped(-(eps ** (1 / 3)) / (1 if L.h is None else 1 + L.h))
+        rate = estimate_rate(pushed.A, authority, eye)
         P, _ = solve_riccati(
-            pushed.A, authority, eye, pushed.h, active, eps**0.5, limit, pivot=True
+            pushed.A, authority, eye, pushed.h, rate, active, eps**0.5, limit, pivot=True
         )
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
         goal = _ROUNDINGS * eps * coarseness

@@ -36,13 +36,15 @@ Flag<V> is_its_own_certificate(const Task<V, N>& task, const Point<V, N>& point)
   const auto& eq = task.eq;
   const auto& tolerance = task.tolerance;
   const double eps = V::kEpsilon;
-  const V P = norm(point.P), K = norm(point.K), B = norm(eq.B), R = norm(point.R), D = norm(eq.D);
-  const V h = eq.step.h, A_K = norm(point.L.A), C_K = norm(point.L.C), transition = 1 + h * A_K;
+  const auto size = [](const auto& X) { return X.present() ? norm(X) : V(0); };
+  const V P = norm(point.P), K = norm(point.K), B = norm(eq.B), R = largest(row_sums(abs(point.R))),
+          D = size(eq.D);
+  const V h = eq.step.h, A_K = norm(point.L.A), C_K = size(point.L.C), transition = 1 + h * A_K;
   const V R_inverse = largest(row_sums(abs(point.R_inverse)));
 
-  const V drift = eps * (norm(eq.A) + B * K), noise = eps * (norm(eq.C) + D * K);
+  const V drift = eps * (norm(eq.A) + B * K), noise = eps * (size(eq.C) + D * K);
   const V E =
-      point.gain_error + eps * (norm(eq.S) + R * K + P * B) + P * (h * B * drift + D * noise);
+      point.gain_error + eps * (size(eq.S) + R * K + P * B) + P * (h * B * drift + D * noise);
   const V cancelled = P * (2 * drift * (transition + h * drift) + noise * (2 * C_K + noise));
   const V loop = 2 * A_K + h * square(A_K) + square(C_K);
   const V typical = norm(point.G) + eps * (P * loop + R * square(K));
@@ -96,7 +98,7 @@ Flag<V> is_accurate(const Task<V, N>& task, const Equation<V, N>& sizes, const P
   const V step = task.value_error(correction.P, point);
   const V in_K = task.gain_error(correction.K, correction.gain_size) +
                  task.gain_error(gain_doubt, correction.gain_size);
-  return known & (step <= task.tolerance.rtol) & (in_K <= task.tolerance.gain) &
+  return known & (in_K <= task.tolerance.gain) &
          (step + task.value_error(doubt, point) <= task.tolerance.acceptable);
 }
 

@@ -18,12 +18,17 @@ struct Pencil {
   Matrix<V, N> E, G, H;
 };
 
+// The typical size of the closed loop's poles, whose squares sum to trace(A^2 + GQ).
+template <class V, class N>
+V estimate_rate(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q) {
+  const V coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
+  return kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+}
+
 // A discrete equation with the same solution, whose stable poles lie in the unit disc.
 template <class V, class N>
 Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q,
-                    Step<V> step) {
-  const V coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
-  const V rate = kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+                    Step<V> step, V rate) {
   const auto [shift, weight, offset] = cayley_for(rate, step);
   auto moved = shifted(A, -shift);
   const auto resolvent = inverse(moved);
@@ -37,9 +42,9 @@ Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V
 // In discrete time, with F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F.
 template <class V, class N>
 Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
-                           const Matrix<V, N>& Q, Step<V> time, Flag<V> active, double tolerance,
-                           int limit) {
-  auto [E, G, H] = cayley(A, authority, Q, time);
+                           const Matrix<V, N>& Q, Step<V> time, V rate, Flag<V> active,
+                           double tolerance, int limit) {
+  auto [E, G, H] = cayley(A, authority, Q, time, rate);
   V remainder = squared_norm(E);
   Flag<V> running = active & (remainder > tolerance);
   for (int step = 0; step < limit && any(running); ++step) {

@@ -51,7 +51,7 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
                    : linearize<V, N>(eq, only_where(is_finite(*start), *start), nullptr);
   const int frozen_steps = noisy ? kFrozenSteps : kExactSteps;
   const double restart_before = std::min(2.0, task.max_steps - 1);
-  V steps = 0, last_step = kNewtonSteps, growth = 1, last_change = HUGE_VAL;
+  V steps = 0, last_step = kNewtonSteps, growth = 1, last_change = HUGE_VAL, poles = HUGE_VAL;
   Flag<V> freezing = ~(point.residual <= kWarm) | Flag<V>::all_if(!noisy);
   Flag<V> may_restart = task.active;
   for (int step = 0; step < kFrozenSteps + kNewtonSteps; ++step) {
@@ -61,12 +61,13 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
     // The games that are ready for Newton's method wait until all are.
     Flag<V> frozen = running & freezing;
     const Flag<V> moving = any(frozen) ? frozen : running;
-    auto P = any(frozen) ? frozen_step(eq, point, moving, precision, kQuickDoublings)
+    auto P = any(frozen) ? frozen_step(eq, point, poles, moving, precision, kQuickDoublings)
                          : inexact_step(task, point, moving);
     // Doubling from zero misses an unstable mode that the cost does not see; from I, none.
     // That is also the start where R is singular.
     const Flag<V> restarted = moving & may_restart & (steps < restart_before) & ~is_finite(P);
     may_restart = may_restart & ~restarted;
+    poles = where(restarted, HUGE_VAL, poles);
     if (any(restarted)) update(restarted, P, shifted(zeros<V>(P.rows, P.rows), 1));
     const Flag<V> first = growth == 1, newton = moving & ~frozen;
     Flag<V> growing = frozen & ~first & ~restarted & Flag<V>::all_if(noisy);

@@ -148,17 +148,36 @@ Matrix<V, N> smith(const Lyapunov<V, N>& L, Matrix<V, N> power, Matrix<V, N> X, 
   return X;
 }
 
-// How many levels of Smith's series leave out at most kPreconditionerError of any mode.
+// The first levels of Smith's series, as a preconditioner.
 template <class V, class N>
-V levels_to_precondition(Matrix<V, N> power, Flag<V> running) {
+struct Preconditioner {
+  std::vector<Matrix<V, N>> powers;  // E, E^2, E^4, ...
   V levels = -2;
-  for (int level = 0; level < kMostLevels<V>; ++level) {
-    running = running & (squared_norm(power) > std::pow(kPreconditionerError, 4));
-    if (!any(running)) break;
-    levels += count<V>(running);
-    power = mul(power, power);
+
+  // With as many levels as leave out at most kPreconditionerError of any mode.
+  Preconditioner(Matrix<V, N> E, Flag<V> running) {
+    powers.push_back(std::move(E));
+    for (int level = 0; level < kMostLevels<V>; ++level) {
+      running = running & (squared_norm(powers.back()) > std::pow(kPreconditionerError, 4));
+      if (!any(running)) break;
+      levels += count<V>(running);
+      powers.push_back(mul(powers.back(), powers.back()));
+    }
   }
-  return levels;
+
+  [[nodiscard]] Matrix<V, N> apply(const Lyapunov<V, N>& L, Matrix<V, N> X) const {
+    for (int level = 0; any(levels > level); ++level) L.extend(levels > level, X, powers[level]);
+    return X;
+  }
+};
+
+// The typical size of a stable A's poles, from the traces of A and of its square.
+template <class V, class N>
+V typical_rate(const Matrix<V, N>& A) {
+  const N n = A.rows;
+  const V mean = 1.0 / n, trace = sum(n, [&](int i) { return A(i, i); });
+  const V squares = sum(n, [&](int i) { return sum(n, [&](int j) { return A(i, j) * A(j, i); }); });
+  return maximum(mean * abs(trace), sqrt(mean * abs(squares)));
 }
 
 // One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
@@ -167,7 +186,7 @@ Matrix<V, N> approximate(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V toler
   const N n = M.rows;
   if (L.C.present() && n <= kLargestDense) return solve_dense(L, M);
   const Flag<V> active = squared_norm(M) > 0;
-  const auto [shift, weight, offset] = cayley_for(norm(L.A) / std::sqrt(double{1} * n), L.step);
+  const auto [shift, weight, offset] = cayley_for(typical_rate(L.A), L.step);
   const V root = sqrt(weight);
   const auto T = root * inverse(shifted(-1 * L.A, shift));
   const auto E = shifted(root * T, -offset);
@@ -177,15 +196,8 @@ Matrix<V, N> approximate(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V toler
   };
   if (!L.C.present()) return back(smith(L, E, M, active, tolerance));
 
-  const V levels = levels_to_precondition(E, active);
-  const auto precondition = [&](Matrix<V, N> X) {
-    Matrix<V, N> squared;
-    for (int level = 0; any(levels > level); ++level) {
-      if (level > 0) squared = level == 1 ? mul(E, E) : mul(squared, squared);
-      L.extend(levels > level, X, level == 0 ? E : squared);
-    }
-    return X;
-  };
+  const Preconditioner<V, N> series(E, active);
+  const auto precondition = [&](const Matrix<V, N>& X) { return series.apply(L, X); };
   const auto TC = each_channel(T, L.C);
   const int r = L.C.rows / n;
   Matrix<V, int, N> F(L.C.rows + n, n);

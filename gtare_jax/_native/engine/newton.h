@@ -23,7 +23,7 @@ Flag<V> refine(const Task<V, N>& task, const Lost<V, N>& lost, Progress<V, N>& n
   for (int step = 0;; ++step) {
     const auto correction = newton_correction(task, sizes, point, running);
     const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size()));
-    const V in_P = maximum(task.value_error(correction.P, point), own) / task.tolerance.rtol;
+    const V in_P = maximum(task.value_error(correction.P, point), own) / task.tolerance.acceptable;
     const V in_K = task.gain_error(correction.K, correction.gain_size) / task.tolerance.gain;
     const V change = kStepMargin * maximum(in_P, in_K);
     const Flag<V> onward = running & (change > 1) & (change < std::exchange(last, change)) &

@@ -7,10 +7,10 @@ the imaginary part of G(P) = 0 reads
     L_K(Im P) + d (I + K*K) = 0        (L_K with conjugate transposes),
 
 so a root with Im P > 0 has a stable closed loop. Each state also gets a fading input of its own,
-with an imaginary weight, so that this holds however weak the game's inputs are. The fixed-point step is a
-holomorphic map of the half-space Im P > 0 into itself, and such a map draws every start to its one
-fixed point there. As d falls to zero that point tends to the stabilizing solution if the game has
-one. If it has none, the imaginary part stays or P runs away.
+with an imaginary weight, so that this holds however weak the game's inputs are. The fixed-point
+step is a holomorphic map of the half-space Im P > 0 into itself, and such a map draws every start
+to its one fixed point there. As d falls to zero that point tends to the stabilizing solution if the
+game has one. If it has none, the imaginary part stays or P runs away.
 """
 
 import dataclasses
@@ -130,7 +130,7 @@ def continue_to_real(
         # Without noise any start leads to the same place.
         base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
         point = linearize(damped, base)
-        P = frozen_step(damped, point, running(path), precision, doublings, pivot=True)
+        P, _ = frozen_step(damped, point, jnp.inf, running(path), precision, doublings, pivot=True)
         size, growth = norm(P) + floor + eps**0.5, norm(P) - norm(path.P)
         moved = norm(P - path.P) / size
         fading = moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved)

@@ -74,6 +74,7 @@ class _Approach(NamedTuple):
     last_step: Number  # the count at which it is given up
     growth: Number  # what a fixed-point step must add to P for another to follow; 1 before any
     change: Number  # the norm of the last Newton step
+    poles: Number  # their typical size, as the fixed-point steps estimate it
 
 
 def _approach(task: Task) -> tuple[Point, Number]:
@@ -94,10 +95,12 @@ def _approach(task: Task) -> tuple[Point, Number]:
         # The games that are ready for Newton's method wait until all are.
         frozen = running(now) & now.freezing
         moving = jnp.where(jnp.any(frozen), frozen, running(now))
-        P = lax.cond(
+        P, poles = lax.cond(
             jnp.any(frozen),
-            lambda: frozen_step(eq, now.point, moving, precision, _QUICK_DOUBLINGS, pivot=False),
-            lambda: _inexact_step(task, now.point, moving),
+            lambda: frozen_step(
+                eq, now.point, now.poles, moving, precision, _QUICK_DOUBLINGS, pivot=False
+            ),
+            lambda: (_inexact_step(task, now.point, moving), now.poles),
         )
         # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
         # That is also the start where R is singular.
@@ -127,6 +130,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
             jnp.where(frozen, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
             jnp.where(frozen & ~restarted, _PATIENCE * now.growth, now.growth),
             change,
+            jnp.where(restarted, jnp.inf, poles),
         )
 
     if task.P is None:
@@ -135,7 +139,9 @@ def _approach(task: Task) -> tuple[Point, Number]:
         start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=False)
     far, one = ~(start.residual <= _WARM) | (not noisy), fill(eq.A, 1)
     last_step = task.steps + _NEWTON_STEPS
-    first = _Approach(start, task.steps, far, task.active, last_step, one, jnp.inf * one)
+    first = _Approach(
+        start, task.steps, far, task.active, last_step, one, jnp.inf * one, jnp.inf * one
+    )
     # A game that does not move keeps its P, and with it the rest.
     end = iterate(step, first, running, _FROZEN_STEPS + _NEWTON_STEPS, scratch=_Approach._fields)
     return end.point, end.steps

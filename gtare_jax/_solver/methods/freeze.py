@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 
 from ..._game.equation import Equation, Point
-from ..._linalg.doubling import solve_riccati
+from ..._linalg.doubling import estimate_rate, solve_riccati
 from ..._linalg.products import mul
-from ..._linalg.stacks import Flag, Matrix, t
+from ..._linalg.stacks import Flag, Matrix, Number, t
 
 # Near the edge of stability these steps creep upwards, and P is multiplied by this to get ahead.
 # A gain that is too high stabilizes, and one that is too low does not.
@@ -13,16 +13,27 @@ OVERSHOOT = 2
 
 
 def frozen_step(
-    eq: Equation, point: Point, active: Flag, tolerance: float, doublings: int, *, pivot: bool
-) -> Matrix:
+    eq: Equation,
+    point: Point,
+    rate: Number | float,
+    active: Flag,
+    tolerance: float,
+    doublings: int,
+    *,
+    pivot: bool,
+) -> tuple[Matrix, Number]:
     """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 
     In discrete time Z solves that equation's discrete form. It needs no stabilizing start.
     Without noise one step is the solution. With noise, repeated steps converge at the rate of
     the noise's spectral radius. `pivot` is for the inverses.
+
+    It takes and returns the least estimate of the poles so far. One from a closed loop that is
+    far from normal is much too large.
     """
     authority = mul(eq.B, point.R_inverse, t(eq.B))
+    rate = jnp.minimum(rate, estimate_rate(point.L.A, authority, point.G))
     Z, converged = solve_riccati(
-        point.L.A, authority, point.G, eq.h, active, tolerance, doublings, pivot=pivot
+        point.L.A, authority, point.G, eq.h, rate, active, tolerance, doublings, pivot=pivot
     )
-    return jnp.where(converged, point.P + Z, jnp.nan)
+    return jnp.where(converged, point.P + Z, jnp.nan), rate

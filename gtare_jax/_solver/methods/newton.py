@@ -58,6 +58,8 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
     """
     assert task.P is not None
     tolerance = task.tolerance
+    # Unless the root is nearly double, the last correction leaves a small share of itself.
+    aim = tolerance.rtol if task.thorough else tolerance.acceptable
     # Towards a nearly double root each step gains one bit.
     limit = jnp.finfo(task.P.dtype).nmant if task.thorough else _QUICK_REFINEMENTS
 
@@ -72,7 +74,7 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
         # In a new basis, the small entries of P decide whether its loop is the right one.
         own = ratio(norm(Z), norm(against.P) + ratio(point.size, point.L.size()))
-        in_P = jnp.maximum(task.value_error(Z, against), own) / tolerance.rtol
+        in_P = jnp.maximum(task.value_error(Z, against), own) / aim
         change = _STEP_MARGIN * jnp.maximum(
             in_P, task.gain_error(correction.K, against) / tolerance.gain
         )
