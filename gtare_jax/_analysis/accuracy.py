@@ -67,7 +67,7 @@ class Accuracy(eqx.Module):
 
 def _remainder(eq: Equation, point: Point, unit: Matrix, X: Matrix, Z: Matrix, E: Number) -> Number:
     """The least y that covers the residual E and the curvature at Z + yX. NaN if none does."""
-    N_X, N_Z = (coupling(eq, M, point.L) for M in (X, Z))
+    N_X, N_Z = coupling(eq, X, point.L), coupling(eq, Z, point.L) + point.gain_residual
     weighted = mul(t(N_X), point.R_inverse)
     XX, XZ = (norm(unit * mul(weighted, N)) for N in (N_X, N_Z))
     fixed, room = E + norm(unit * mul(t(N_Z), point.R_inverse, N_Z)), 1 - 2 * XZ
@@ -154,7 +154,7 @@ def _first_stage(game: Game, P: Array) -> tuple[Accuracy, Array]:
 def _later_stage(game: Game, P: Array, first: Accuracy) -> Accuracy:
     found = first.error[..., None, None], first.condition[..., None, None]
     found = over_problems(_compare_if_infinite, lax.stop_gradient((to_parts(game, P=P), found)))
-    return Accuracy(*(X[..., 0, 0] for X in found), first.decay)
+    return Accuracy(found[0][..., 0, 0], found[1][..., 0, 0], first.decay)
 
 
 def accuracy(game: Game, P: Any) -> Accuracy:

@@ -29,7 +29,7 @@ from .closed_loop import (
 from .stability import balance_system
 
 # Up to this n the second moment comes from the exponential of an n^2 x n^2 matrix, which takes
-# any stiffness. Above it, from a Taylor series whose 18 terms are exact at a step of 1 / |L|.
+# a stiff loop. Above it, from a Taylor series whose 18 terms are exact at a step of 1 / |L|.
 _LARGEST_DENSE, _TAYLOR_TERMS = 12, 18
 
 

@@ -4,17 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
 from .._game.equation import Equation
 from .._game.game import BLOCKS, Game, blocks_of
 from .._game.parts import for_each_game
-from .._linalg.exponential import flow
+from .._linalg.exponential import flow, keeps_its_digits
 from .._linalg.stacks import symmetric
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
+from .._runtime.concrete import is_concrete
 from .._runtime.masking import only_where, where_finite
 
 
@@ -29,12 +29,16 @@ def _hold(problem: tuple[Equation, Array]) -> tuple[Array, Array]:
 
 
 @jit_keeping(32)
-def _discretize(game: Game, dt: Array) -> Game:
-    def sample(eq: Equation, extras: dict[str, Array]) -> tuple[Array, Array]:
-        dt = only_where(extras["dt"] > 0, extras["dt"], jnp.nan)
-        return where_finite(_hold, (eq, dt), eq.A.ndim - 2)
+def _discretize(game: Game, dt: Array) -> tuple[Game, Array]:
+    """The discrete game, and where in the batch the step is too long."""
 
-    E, W = for_each_game(sample, game, dt=dt[..., None, None])
+    def sample(eq: Equation, extras: dict[str, Array]) -> tuple[tuple[Array, Array], Array]:
+        dt = extras["dt"]
+        too_long = ~from_stacks(keeps_its_digits(*to_stacks((eq.A, dt))))
+        dt = only_where((dt > 0) & ~too_long, dt, jnp.nan)
+        return where_finite(_hold, (eq, dt), eq.A.ndim - 2), too_long
+
+    (E, W), too_long = for_each_game(sample, game, dt=dt[..., None, None])
     n, m1 = game.A.shape[-1], 0 if game.B1 is None else game.B1.shape[-1]
     spans = {"n": slice(n), "m1": slice(n, n + m1), "m2": slice(n + m1, None)}
     absent = {inputs for inputs, B in (("m1", game.B1), ("m2", game.B2)) if B is None}
@@ -43,7 +47,7 @@ def _discretize(game: Game, dt: Array) -> Game:
         for name, (rows, columns, noise) in BLOCKS.items()
         if not noise and absent.isdisjoint((rows, columns))
     }
-    return Game(**blocks, discrete=True)
+    return Game(**blocks, discrete=True), too_long
 
 
 def discretize(game: Game, dt: Any) -> Game:
@@ -55,7 +59,12 @@ def discretize(game: Game, dt: Any) -> Game:
     Args:
         game: A continuous game without noise, or a batch.
         dt: The sampling time. Its axes are batch axes, and it has derivatives. A game whose
-            data is not finite, or whose traced `dt` is not positive, gets NaN.
+            data is not finite gets NaN, and so does one whose traced `dt` is refused.
+
+    Raises:
+        ValueError: `dt` is not positive, or so long that the result would lose half its digits.
+            That is beyond |A| dt = 8e11 (1e9 in float32), or once a mode that has not died out
+            has turned by 3e8 radians (1e4 in float32).
     """
     blocks = blocks_of(game)
     if game.discrete:
@@ -69,8 +78,14 @@ def discretize(game: Game, dt: Any) -> Game:
     if dt is None:
         raise TypeError("dt is required; got None.")
     dt = as_operand("dt", dt)
-    if not isinstance(dt, Tracer) and getattr(dt, "is_fully_addressable", True):
+    if is_concrete(dt):
         steps = np.asarray(dt)
         if (bad := ~((steps > 0) & np.isfinite(steps))).any():
             raise ValueError(f"dt must be positive and finite; got {steps[bad][0]}.")
-    return _discretize(game, dt)
+    sampled, too_long = _discretize(game, dt)
+    if is_concrete(too_long) and np.any(too_long):
+        raise ValueError(
+            "dt is too long for A: in this precision, exp(A dt) would lose more than half its "
+            "digits. Shorten dt, use float64, or take the fastest modes out of the model."
+        )
+    return sampled

@@ -44,8 +44,8 @@ class Coordinates(NamedTuple):
         whole = System(*map(Twofold, to_system(eq), to_system(low)))
         dynamics, cost = self._transform(whole, T, twofold.mul)
         cost = jax.tree.map(lambda X: X / 2, twofold.add(cost, jax.tree.map(t, cost)))
-        high, low = zip(*(twofold.add(*X) for X in (dynamics, cost)), strict=True)
-        return from_system(System(*high), eq), from_system(System(*low), eq)
+        high, rest = map(System, twofold.add(*dynamics), twofold.add(*cost))
+        return from_system(high, eq), from_system(rest, eq)
 
     def old_value(self, P: Matrix) -> Matrix:
         return symmetric(self.states.old_form(P))

@@ -50,7 +50,7 @@ class Point(NamedTuple):
     """The equation linearized at P."""
 
     P: Matrix
-    K: Matrix  # K(P), but for rounding
+    K: Matrix  # K(P), or a gain near it
     gain_residual: Matrix  # S(P) + R(P) K
     R: Matrix  # R(P)
     R_inverse: Matrix

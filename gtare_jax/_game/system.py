@@ -10,11 +10,17 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import twofold
+from .._linalg.elimination import is_positive_definite
+from .._linalg.floats import epsilon
 from .._linalg.lyapunov import Lyapunov, tall, wide
+from .._linalg.norms import diagonal, every, norm
 from .._linalg.products import mul
-from .._linalg.stacks import Matrix, columns, rows, symmetric, t
+from .._linalg.stacks import Flag, Matrix, columns, identity, rows, symmetric, t
 from .._linalg.twofold import Twofold
 from .equation import Equation, Point, measure
+
+# A weight that was computed as C'C has negative eigenvalues of up to so many roundings.
+_COST_ROUNDINGS = 100
 
 
 class System(NamedTuple):
@@ -61,25 +67,29 @@ def from_system(system: System, like: Equation) -> Equation:
     )
 
 
-def linearize_accurately(
-    eq: Equation,
-    low: Equation,
-    P: Matrix,
-    K: Matrix,
-    weight: tuple[Matrix, Matrix],
-) -> Point:
-    """`linearize` for the game `eq + low`, in double-double, with a K that is near K(P).
+def has_definite_cost(eq: Equation) -> Flag:
+    """Whether the cost is never negative, but for rounding, and in continuous time R > 0."""
+    cost = to_system(eq).cost
+    slack = _COST_ROUNDINGS * epsilon(cost) * norm(cost) * identity(cost)
+    return is_positive_definite(cost + slack) & (eq.h is not None or every(diagonal(eq.R) > 0))
 
-    `weight` holds R(P) and its inverse. With E = S(P) + R(P) K, the residual under the gain K is
-    G(P) + E' R(P)^-1 E, so the rounding of K does not enter G(P).
+
+def linearize_accurately(
+    eq: Equation, low: Equation, P: Matrix, gain: Twofold, weight: tuple[Matrix, Matrix]
+) -> Point:
+    """`linearize` for the game `eq + low` in double-double, with a gain K that is near K(P).
+
+    `weight` holds R(P) and its inverse. The residual is that under K: with E = S(P) + R(P) K, it
+    is G(P) + E' R(P)^-1 E.
     """
+    K = twofold.rounded(gain)
     n, each = rows(P), jax.tree.map
     dynamics, cost = map(Twofold, to_system(eq), to_system(low))
     count, first = rows(dynamics.high) // n, rows(dynamics.high)
 
     both = each(lambda F, W: jnp.concatenate([F, W], -3), dynamics, cost)
     closed = twofold.add(
-        each(lambda X: X[..., :n, :], both), twofold.mul(each(lambda X: X[..., n:, :], both), K)
+        each(lambda X: X[..., :n, :], both), twofold.mul(each(lambda X: X[..., n:, :], both), gain)
     )
     loop, running = (
         each(lambda X: X[..., :first, :, :], closed),
@@ -97,6 +107,6 @@ def linearize_accurately(
 
     E = twofold.rounded(each(lambda X: X[..., n:, :, :], whole))
     G = twofold.rounded(twofold.add(each(lambda X: X[..., :n, :, :], whole), PA))
-    G = symmetric(G + mul(t(K - mul(weight[1], E)), E))
+    G = symmetric(G + mul(t(K), E))
     L = Lyapunov(*_drift_and_noise(twofold.rounded(loop), n), eq.h)
     return Point(P, K, E, *weight, L, G, *measure(eq, P, K, G))

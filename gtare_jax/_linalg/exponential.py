@@ -1,5 +1,6 @@
-"""The matrix exponential and its Gramian, for any stiffness, from products alone."""
+"""The matrix exponential and its Gramian, for stiff systems too, from products alone."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -7,33 +8,77 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .floats import epsilon, ratio
+from .norms import largest_entry
 from .products import mul
-from .stacks import Matrix, identity, t
+from .stacks import Flag, Matrix, Number, identity, t
 
-# The first step is this many halvings shorter than half the digits ask for, which keeps
-# them all up to |A| h = 2^24.
+# The first step is this many halvings shorter than half the digits ask for.
 STIFFNESS_BITS = 24
-
+# The order of the Taylor series for that step.
+_ORDER = 4
+# Reverse mode keeps one state for each of so many rounds, and computes those between again.
+_ROUNDS = 5
 
 _Flow: TypeAlias = tuple[Matrix, Matrix | None]
 
 
-# Reverse mode keeps one state for each of so many rounds, and computes those between again.
-_ROUNDS = 5
+def _halvings(A: Matrix) -> int:
+    """Their number is fixed, so that the flow differentiates in reverse mode."""
+    return -(-(jnp.finfo(A.dtype).nmant // 2 + STIFFNESS_BITS) // _ROUNDS) * _ROUNDS
 
 
-def _first_step(A: Matrix, h: Array, M: Matrix | None) -> tuple[_Flow, int]:
-    """A tiny step's flow, with E - I in place of E, and how often it must be doubled.
+def _rate(A: Matrix) -> Number:
+    """The 16th root of the size of |A|^16. It bounds the poles, and hardly depends on units."""
+    power, rate = jnp.abs(lax.stop_gradient(A)), 1
+    for squarings in range(5):
+        size = largest_entry(power)
+        rate, power = rate * size**0.5**squarings, ratio(power, size)
+        power = mul(power, power)
+    return jnp.asarray(rate)
 
-    That number is fixed, so that the flow differentiates in reverse mode. Carrying E - I keeps the
-    digits that E itself would round away. The library's `expm` would need exp(-A'h) for the
-    integral, which overflows in a stiff loop.
+
+def _is_in_reach(A: Matrix, h: Array) -> Flag:
+    """Whether the series is exact: up to |A| h = 8e11 in float64, and 1e9 in float32."""
+    return ~(_rate(A) * jnp.abs(h) > 2.0 ** _halvings(A) * epsilon(A) ** (1 / (_ORDER + 1)))
+
+
+def keeps_its_digits(A: Matrix, h: Array) -> Flag:
+    """Whether exp(Ah) has about half its digits or more.
+
+    A mode that lasts loses as many roundings as it turns radians. A mode that dies out loses none.
     """
-    halvings = -(-(jnp.finfo(A.dtype).nmant // 2 + STIFFNESS_BITS) // _ROUNDS) * _ROUNDS
-    tiny = h * 2.0**-halvings
+    A, h = lax.stop_gradient((A, h))
+    most = 4 * epsilon(A) ** -0.5
+    lasting = flow(A, jnp.minimum(h, most / _rate(A)))[0]
+    turning = _rate(mul(A, lasting)) / jnp.maximum(_rate(lasting), 1)
+    return _is_in_reach(A, h) & ~(turning * h > most)
+
+
+def _first_step(A: Matrix, h: Array, M: Matrix | None) -> _Flow:
+    """A tiny step's flow, with E - I in place of E.
+
+    That keeps the digits that E itself would round away. The library's `expm` would need
+    exp(-A'h) for the integral, which overflows in a stiff loop.
+    """
+    tiny = h * 2.0 ** -_halvings(A)
     X = A * tiny
-    W = None if M is None else tiny * (M + (mul(t(X), M) + mul(M, X)) / 2)
-    return (X + mul(X, X) / 2, W), halvings
+    F, W = X, M
+    for k in range(_ORDER, 1, -1):
+        F = X + mul(X, F) / k
+        W = None if M is None or W is None else M + (mul(t(X), W) + mul(W, X)) / k
+    return F, None if W is None else tiny * W
+
+
+def _within_reach(
+    compute: Callable[[_Flow], _Flow], A: Matrix, h: Array, M: Matrix | None
+) -> _Flow:
+    """What `compute` makes of the first step; NaN, with zero derivatives, if that is too long."""
+    possible = _is_in_reach(A, h)
+    found = compute(_first_step(A, jnp.where(possible, h, 0), M))
+    return jax.tree.map(
+        lambda X: jnp.where(lax.broadcast_to_rank(possible, X.ndim), X, jnp.nan), found
+    )
 
 
 def _double(state: _Flow, _: None) -> tuple[_Flow, _Flow]:
@@ -46,17 +91,22 @@ def _double(state: _Flow, _: None) -> tuple[_Flow, _Flow]:
 @jax.jit
 def flow(A: Matrix, h: Array, M: Matrix | None = None) -> _Flow:
     """E = exp(Ah), and the integral of exp(A'u) M exp(Au) over [0, h]."""
-    first, halvings = _first_step(A, h, M)
 
     def one_round(state: _Flow, _: None) -> tuple[_Flow, None]:
-        return lax.scan(jax.checkpoint(_double), state, length=halvings // _ROUNDS)[0], None
+        return lax.scan(jax.checkpoint(_double), state, length=_halvings(A) // _ROUNDS)[0], None
 
-    F, W = lax.scan(jax.checkpoint(one_round), first, length=_ROUNDS)[0]
-    return F + identity(F), W
+    def doubled(first: _Flow) -> _Flow:
+        F, W = lax.scan(jax.checkpoint(one_round), first, length=_ROUNDS)[0]
+        return F + identity(F), W
+
+    return _within_reach(doubled, A, h, M)
 
 
 @jax.jit
 def flows(A: Matrix, h: Array, M: Matrix | None = None) -> _Flow:
     """`flow` for h, h/2, h/4, ..., along a new first axis of at least `STIFFNESS_BITS` entries."""
-    first, halvings = _first_step(A, h, M)
-    return lax.scan(_double, first, length=halvings, reverse=True)[1]
+
+    def doubled(first: _Flow) -> _Flow:
+        return lax.scan(_double, first, length=_halvings(A), reverse=True)[1]
+
+    return _within_reach(doubled, A, h, M)

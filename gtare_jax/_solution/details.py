@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array
 
+from .._runtime.concrete import is_concrete
 from .status import Status
 from .wording import Terms
 
@@ -21,10 +21,6 @@ class Explained(Protocol):
     def _terms(self) -> Terms: ...
 
     def _explain(self, status: Status, detail: str = "") -> str: ...
-
-
-def _is_readable(X: Any) -> bool:
-    return not isinstance(X, Tracer) and getattr(X, "is_fully_addressable", True)
 
 
 def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> complex | None:
@@ -49,7 +45,7 @@ def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> com
 
 def _name_the_pole(solution: Explained, cause: Status, A: Any, *inputs: Any) -> str:
     inputs = tuple(B for B in inputs if B is not None)
-    if not all(map(_is_readable, (solution.status, A, *inputs))):
+    if not all(map(is_concrete, (solution.status, A, *inputs))):
         return ""
     status, discrete = np.asarray(solution.status), bool(solution._terms.discrete)
     place = tuple(np.argwhere(status == cause)[0].tolist())
@@ -84,7 +80,7 @@ def detailed(
     def wording(status: Status) -> str:
         detail = ""
         if status == Status.NONFINITE_INPUT:
-            readable = {name: np.asarray(X) for name, X in given.items() if _is_readable(X)}
+            readable = {name: np.asarray(X) for name, X in given.items() if is_concrete(X)}
             culprits = [name for name, X in readable.items() if not np.isfinite(X).all()]
             detail = f" Found in {', '.join(culprits)}." if culprits else ""
         elif status == Status.NOT_STABILIZED:

@@ -101,6 +101,11 @@ class Correction(NamedTuple):
     missed: Number  # what it leaves of G(P), in the units of `rounding`
 
 
+def second_order(point: Point, dK: Matrix) -> Matrix:
+    """What an exact Newton step that changes the gain by dK leaves of -G(P)."""
+    return mul(t(dK), point.R, dK)
+
+
 def newton_correction(task: Task, point: Point, active: Flag) -> Correction:
     rounding = rounding_at(task.eq, point)
     # Far from the root, the sizes of its terms are not known yet.
@@ -110,7 +115,9 @@ def newton_correction(task: Task, point: Point, active: Flag) -> Correction:
     Z, missed = task.solve_lyapunov(point.L.scaled(state), G, precision)
     Z = Z / state / t(state)
     dK = -mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L))
-    return Correction(Z, dK, rounding, missed * norm(G))
+    return Correction(
+        Z, dK, rounding, missed * norm(G) + norm(rounding.units * second_order(point, dK))
+    )
 
 
 def _errors(task: Task, point: Point, correction: Correction, X: Matrix) -> tuple[Number, Number]:
@@ -128,11 +135,12 @@ def _is_robust(found: Sensitivity) -> Flag:
     """Conditions 4 and 5."""
     # Only a small margin of stability can be the work of rounding.
     determined = jnp.maximum(found.P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
-    return determined & (jnp.maximum(found.X, found.X_by_newton) <= _LARGEST_CURVATURE)
+    return determined & (found.X <= _LARGEST_CURVATURE)
 
 
 class Verdict(NamedTuple):
     status: Number  # DIVERGED means that P is not a root at all
+    converged: Flag  # whether P is the stabilizing root of the data as stored, determined or not
     error: Number  # of P
     sensitivity: Number  # of P to one rounding of the data
 
@@ -154,8 +162,7 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
     in_P, in_K = _errors(task, point, correction, X)
     accurate = (in_P <= tolerance.acceptable) & (in_K <= tolerance.gain)
     # Next to a double root, the margin of stability is in doubt long before P is.
-    in_doubt = jnp.maximum(found.X, found.X_by_newton)
-    critical = found.slow & (jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * in_doubt)
+    critical = found.slow & (jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * found.X)
     maximizer, minimizer = _signs(task, point)
     status = first_failure(
         (is_root, Status.DIVERGED),
@@ -165,4 +172,4 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
         (maximizer, Status.R11_NOT_NEGATIVE),
         (minimizer, Status.R22_NOT_POSITIVE),
     )
-    return Verdict(status, in_P, found.P)
+    return Verdict(status, stable & accurate, in_P, found.P)

@@ -5,13 +5,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._game.equation import Equation
-from .._game.system import to_system
+from .._game.system import has_definite_cost
 from .._linalg.doubling import estimate_rate, solve_riccati
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
 from .._linalg.loops import where_needed
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.norms import diagonal, every, norm, row_sums, squared_norm
+from .._linalg.norms import every, norm, row_sums, squared_norm
 from .._linalg.products import mul
 from .._linalg.reachability import distance_to_unstabilizable
 from .._linalg.stacks import Flag, Matrix, Number, fill, identity, t
@@ -70,13 +70,6 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
     return over_problems(on_flat_batch, problems)[..., 0, 0]
 
 
-def _is_definite(eq: Equation) -> Flag:
-    """Whether the cost is never negative, but for rounding, and in continuous time R > 0."""
-    cost = to_system(eq).cost
-    slack = _ROUNDINGS * epsilon(cost) * norm(cost) * identity(cost)
-    return is_positive_definite(cost + slack) & (eq.h is not None or every(diagonal(eq.R) > 0))
-
-
 def _free_inputs(eq: Equation) -> Number:
     """The fault of a discrete game in which some mix of inputs has neither weight nor effect."""
     effects = jnp.concatenate([X for X in (eq.R, eq.B, eq.D) if X is not None], -3)
@@ -96,29 +89,26 @@ def read_path(origin: Origin, path: Path) -> Number:
     eps, noisy = epsilon(origin.eq.A), origin.eq.C is not None
     real, imaginary = (norm(origin.value(X)) for X in (path.P.real, path.P.imag))
     # Im P is the damping over the margin of stability, until rounding holds it up.
-    marginal = path.imaginary * eps**0.25 > path.damping
+    marginal = path.imaginary * eps**0.5 > path.damping
     moderate = real * squared_norm(origin.eq.B) < eps**-0.25
     critical = marginal & moderate & (imaginary <= eps**0.25 * (real + eps**0.5))
     return first_failure(
         (~(path.runs_away & noisy), Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
-        (path.real | ~(path.settled | noisy), Status.NO_SOLUTION_FOUND),
+        (path.real | ~(path.settled | noisy & (path.damping < eps)), Status.NO_SOLUTION_FOUND),
         (jnp.zeros_like(critical), Status.PRECISION_EXHAUSTED),
     )
 
 
-def diagnose(
-    eq: Equation, verdict: Number, suspicion: Number, rate: Number, active: Flag
-) -> Number:
-    """The status of each game, from the certificate's last verdict and the homotopy's suspicion.
+def diagnose(eq: Equation, status: Number, rate: Number, active: Flag) -> Number:
+    """The status of each game, from the cause that its fallback suspects.
 
     `rate` is that of the game in the best basis that was found.
     """
-    signs = (verdict == Status.R11_NOT_NEGATIVE) | (verdict == Status.R22_NOT_POSITIVE)
-    vague = active & (verdict != Status.SUCCESS) & ~signs
-    status = jnp.where(vague & (verdict != Status.CRITICAL), suspicion, verdict)
+    signs = (status == Status.R11_NOT_NEGATIVE) | (status == Status.R22_NOT_POSITIVE)
+    vague = active & (status != Status.SUCCESS) & ~signs
     # A definite problem that is stabilizable has a real root, unless it is critical.
-    impossible = _is_definite(eq) & (status == Status.NO_SOLUTION_FOUND)
+    impossible = has_definite_cost(eq) & (status == Status.NO_SOLUTION_FOUND)
     status = jnp.where(impossible, Status.PRECISION_EXHAUSTED.value, status)
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)

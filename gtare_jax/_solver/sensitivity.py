@@ -83,8 +83,7 @@ class Sensitivity(NamedTuple):
     """Relative changes of P, and of a Lyapunov certificate X of its closed loop."""
 
     P: Number  # by one rounding of the data
-    X: Number  # likewise
-    X_by_newton: Number  # by the next Newton step
+    X: Number  # by that, or by the next Newton step
     slow: Flag  # whether the loop may have a pole next to the edge of stability
 
 
@@ -99,7 +98,7 @@ def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix)
     by_the_gain = 2 * norm(units * rounding.bound * mul(t(N), point.R_inverse, N))
     in_P = task.value_error(rounding.bound * X, point)
     by_newton = 2 * norm(units * mul(t(N), dK))
-    return Sensitivity(in_P, directly + by_the_gain, by_newton, fill(X, True, bool))
+    return Sensitivity(in_P, directly + by_the_gain + by_newton, fill(X, True, bool))
 
 
 def _random_factors(like: Matrix, seed: Array) -> Matrix:
@@ -165,4 +164,4 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
         return task.value_error(dP, point), jnp.maximum(in_X, in_R)
 
     in_P, in_X = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
-    return Sensitivity(in_P[1:].max(0), in_X[1:].max(0), in_X[0], slowness > epsilon(X) ** (-1 / 3))
+    return Sensitivity(in_P[1:].max(0), in_X.max(0), slowness > epsilon(X) ** -0.5)

@@ -15,10 +15,10 @@ struct Accuracy {
 
 // The least y that covers the residual E and the curvature at Z + yX. NaN if none does.
 template <class V, class N>
-V remainder(const Equation<V, N>& eq, const Point<V, N>& point, const Column<V, N>& state,
+V remainder(const Equation<V, N>& eq, const AccuratePoint<V, N>& point, const Column<V, N>& state,
             const Matrix<V, N>& X, const Matrix<V, N>& Z, V E) {
   const auto size = [&](const Matrix<V, N>& M) { return norm(scaled(state, M, state)); };
-  const auto N_X = coupling(eq, X, point.L), N_Z = coupling(eq, Z, point.L);
+  const auto N_X = coupling(eq, X, point.L), N_Z = coupling(eq, Z, point.L) + point.gain_residual;
   const auto weighted = mul(t(N_X), point.R_inverse);
   const V XX = size(mul(weighted, N_X)), XZ = size(mul(weighted, N_Z));
   const V fixed = E + size(mul(mul(t(N_Z), point.R_inverse), N_Z)), room = 1 - 2 * XZ;

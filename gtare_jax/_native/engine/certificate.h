@@ -71,6 +71,12 @@ struct Correction {
   V missed;  // what it leaves of G(P), in the units of `rounding`
 };
 
+// What an exact Newton step that changes the gain by dK leaves of -G(P).
+template <class V, class N>
+Matrix<V, N> second_order(const Point<V, N>& point, const Matrix<V, int, N>& dK) {
+  return symmetric_product(t(dK), mul(point.R, dK));
+}
+
 template <class V, class N>
 Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>& sizes,
                                    const AccuratePoint<V, N>& point, Flag<V> active) {
@@ -82,8 +88,9 @@ Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>&
   auto [Z, missed] =
       solve_roughly(point.L.in_units(units.state), units, point.G, active, kCorrectionPrecision);
   auto dK = -1 * mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L));
-  return {std::move(Z), std::move(dK), task.gain_size(sizes, point), std::move(rounding),
-          missed * norm(units.in_units(point.G))};
+  const V left =
+      missed * norm(units.in_units(point.G)) + norm(rounding.in_units(second_order(point, dK)));
+  return {std::move(Z), std::move(dK), task.gain_size(sizes, point), std::move(rounding), left};
 }
 
 // Whether the Newton correction, with what it may have missed, is within the tolerances.
@@ -106,7 +113,7 @@ template <class V>
 Flag<V> is_robust(const Sensitivity<V>& found) {
   // Only a small margin of stability can be the work of rounding.
   return (maximum(found.P, where(found.slow, found.X, 0)) <= kLargestSensitivity) &
-         (maximum(found.X, found.X_by_newton) <= kLargestCurvature);
+         (found.X <= kLargestCurvature);
 }
 
 // Which of the active games pass, at a point whose residuals are accurate.

@@ -22,7 +22,8 @@ Flag<V> refine(const Task<V, N>& task, const Lost<V, N>& lost, Progress<V, N>& n
   V last = HUGE_VAL;
   for (int step = 0;; ++step) {
     const auto correction = newton_correction(task, sizes, point, running);
-    const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size()));
+    const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size())) +
+                  ratio(norm(second_order(point, correction.K)), point.size);
     const V in_P = maximum(task.value_error(correction.P, point), own) / task.tolerance.acceptable;
     const V in_K = task.gain_error(correction.K, correction.gain_size) / task.tolerance.gain;
     const V change = kStepMargin * maximum(in_P, in_K);
@@ -39,8 +40,8 @@ Flag<V> refine(const Task<V, N>& task, const Lost<V, N>& lost, Progress<V, N>& n
     running = onward;
     if (!any(running)) return solved;
     now.steps += count<V>(running);
-    point =
-        linearize_accurately(task.eq, lost, std::move(P), point.K, -1 * mul(point.R, correction.K));
+    point = linearize_accurately(task.eq, lost, std::move(P), point.gain,
+                                 -1 * mul(point.R, correction.K));
   }
 }
 

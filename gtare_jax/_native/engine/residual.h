@@ -17,18 +17,18 @@ struct Lost {
 
 template <class V, class N>
 struct AccuratePoint : Point<V, N> {
+  Twofold<V> gain;                  // K in double-double
   Matrix<V, int, N> gain_residual;  // S(P) + R(P) K
 };
 
-// `linearize` with accurate residuals. K is a guess, for which S(P) + R(P) K is about `missed`.
-// With E = S(P) + R(P) K, the residual under the gain K is G(P) + E' R(P)^-1 E.
+// `linearize` in double-double, from any gain whose S(P) + R(P) K is about `missed`. The residual
+// is that under the better gain K: with E = S(P) + R(P) K, it is G(P) + E' R(P)^-1 E.
 template <class V, class N>
 AccuratePoint<V, N> linearize_accurately(const Equation<V, N>& eq, const Lost<V, N>& lost,
-                                         Matrix<V, N> P, Matrix<V, int, N> K,
+                                         Matrix<V, N> P, Twofold<V> gain,
                                          const Matrix<V, int, N>& missed) {
   auto R = eq.has_fixed_weight() ? eq.R : weights_at(eq, P).second;
   auto R_inverse = inverse(R);
-  K = K - mul(R_inverse, missed);
 
   const auto of = [](const auto& X) { return Twofold<V>::of(X); };
   const auto with = [&](const auto& X, const auto& low) {
@@ -37,7 +37,9 @@ AccuratePoint<V, N> linearize_accurately(const Equation<V, N>& eq, const Lost<V,
   const auto times = [](V factor, const Twofold<V>& X) {
     return Twofold<V>{factor * X.high, factor * X.low};
   };
-  const auto gain = of(K), value = of(P);
+  gain = add(gain, of(-1 * mul(R_inverse, missed)));
+  auto K = gain.rounded(missed);
+  const auto value = of(P);
   const auto A_K = add(with(eq.A, lost.A), mul(of(eq.B), gain)), PA = mul(value, A_K);
   auto E = mul(with(eq.R, lost.R), gain);
   if (eq.S.present()) E = add(E, of(eq.S));
@@ -56,19 +58,20 @@ AccuratePoint<V, N> linearize_accurately(const Equation<V, N>& eq, const Lost<V,
   }
   auto gain_residual = E.rounded(K);
   auto G = 0.5 * add(whole, whole.transposed()).rounded(P);
-  G = add_symmetric_product(std::move(G), t(gain_residual), -1 * mul(R_inverse, gain_residual));
   const V size = terms(eq, P, K, mul(eq.R, K), L).size(eq.Q), residual = ratio(norm(G), size);
   const V gain_error = norm(gain_residual);
   auto decay = zeros<V>(P.rows, P.rows);
   return {{std::move(P), std::move(K), std::move(R), std::move(R_inverse), std::move(L),
            std::move(G), std::move(decay), size, residual, gain_error},
+          std::move(gain),
           std::move(gain_residual)};
 }
 
 template <class V, class N>
 AccuratePoint<V, N> linearize_accurately(const Equation<V, N>& eq, const Lost<V, N>& lost,
                                          const Matrix<V, N>& P) {
-  return linearize_accurately(eq, lost, P, zeros<V>(eq.R.rows, P.rows), weights_at(eq, P).first);
+  return linearize_accurately(eq, lost, P, Twofold<V>::of(zeros<V>(eq.R.rows, P.rows)),
+                              weights_at(eq, P).first);
 }
 
 }  // namespace gtare

@@ -64,9 +64,9 @@ std::pair<Matrix<V, N>, V> solve_roughly(const Lyapunov<V, N>& L, const Rounding
 // Relative changes of P, and of a Lyapunov certificate X of its closed loop.
 template <class V>
 struct Sensitivity {
-  V P, X;         // by one rounding of the data
-  V X_by_newton;  // by the next Newton step
-  Flag<V> slow;   // whether the loop may have a pole next to the edge of stability
+  V P;           // by one rounding of the data
+  V X;           // by that, or by the next Newton step
+  Flag<V> slow;  // whether the loop may have a pole next to the edge of stability
 };
 
 template <class V, class N>
@@ -78,8 +78,9 @@ Sensitivity<V> bounded(const Task<V, N>& task, const Equation<V, N>& sizes,
   const auto size = [&](const Matrix<V, N>& M) { return norm(rounding.in_units(M)); };
   const V directly = V::kEpsilon * (loop.size() + 2 * loop.hidden_rate()) * size(X);
   const V by_the_gain = 2 * size(rounding.bound * mul(mul(t(N_X), point.R_inverse), N_X));
-  return {task.value_error(rounding.bound * X, point), directly + by_the_gain,
-          2 * size(mul(t(N_X), dK)), Flag<V>::all_if(true)};
+  const V by_newton = 2 * size(mul(t(N_X), dK));
+  return {task.value_error(rounding.bound * X, point), directly + by_the_gain + by_newton,
+          Flag<V>::all_if(true)};
 }
 
 // Of either sign, and between 1/2 and 1 in size.
@@ -168,7 +169,7 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
   // A step of inverse iteration brings out the slowest mode, however little X weighs it.
   const auto X = solve(any_X);
   const V slowness = most_relative(X, any_X) * point.L.size();
-  Sensitivity<V> found{0, 0, 0, slowness > std::pow(V::kEpsilon, -1.0 / 3)};
+  Sensitivity<V> found{0, 0, slowness > 1 / std::sqrt(V::kEpsilon)};
   for (int sample = 0; sample <= kSamples; ++sample) {
     // Sample 0 leaves the data as they are, and takes the Newton step.
     const auto change = perturbation(eq, sample);
@@ -183,13 +184,8 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
     // The signs of R(P) are in doubt as soon as it changes by as much as it is.
     const auto relative = mul(point.R_inverse, weight_change(eq, change, point.P, dP));
     const V in_R = largest(column(relative.rows, [&](int i) { return relative(i, i); }));
-    const V in_X = maximum(most_relative(dX, X), in_R);
-    if (sample == 0) {
-      found.X_by_newton = in_X;
-    } else {
-      found.P = maximum(found.P, task.value_error(dP, point));
-      found.X = maximum(found.X, in_X);
-    }
+    found.X = maximum(found.X, maximum(most_relative(dX, X), in_R));
+    if (sample > 0) found.P = maximum(found.P, task.value_error(dP, point));
   }
   return found;
 }

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._game.equation import Equation, linearize
+from ..._game.system import has_definite_cost
 from ..._linalg.floats import epsilon
 from ..._linalg.loops import choose, iterate
 from ..._linalg.norms import norm, squared_norm
@@ -47,14 +48,15 @@ class Path(NamedTuple):
     """How far the homotopy has come."""
 
     P: Matrix
-    damping: Number  # of the next step
+    damping: Number  # of the last step
     authority: Number  # likewise, of the inputs that the states have of their own
     steps: Number
     imaginary: Number  # |Im P| against |P|
     moved: Number  # the last step against |P|
     broken: Flag  # whether a step failed
-    growing: Flag  # whether P grew, by more than in the step before
     growth: Number  # of the norm of P in the last step
+    streak: Number  # the factor that P has gained since its growth last slowed
+    fading: Flag  # whether the damping may fall as without noise
 
     @property
     def real(self) -> Flag:
@@ -72,7 +74,7 @@ class Path(NamedTuple):
 
     @property
     def runs_away(self) -> Flag:
-        return self.growing & (norm(self.P) > epsilon(self.moved) ** -0.25)
+        return self.streak > epsilon(self.streak) ** -0.5
 
     @property
     def hopeless(self) -> Flag:
@@ -102,7 +104,7 @@ def _damped(eq: Equation, d: Number, authority: Number) -> Equation:
 def continue_to_real(
     eq: Equation, active: Flag, steps: Number, max_steps: int, floor: Number | float = 0
 ) -> Path:
-    """Follow the damped solution until it is real, stops moving, or outgrows the precision.
+    """Follow the damped solution until it is real, stops moving, or runs away.
 
     Steps and the imaginary part are measured against |P| + `floor`, and a little more in case
     both are zero.
@@ -116,41 +118,42 @@ def continue_to_real(
     one, no = fill(eq.A, 1), jnp.zeros_like(active)
     origin = _imaginary(one * identity(eq.A))
 
-    def gain(path: Path) -> Number:
-        """A bound on the rates of the closed loop. Those of the open loop are scaled to 1."""
-        return norm(path.P) * squared_norm(eq.B)
+    # Only with a cost that is never negative does a P that is too large lead back to the solution.
+    monotone = has_definite_cost(eq) if noisy and not eq.maximizers else no
 
     def running(path: Path) -> Flag:
-        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.stalled
-        return active & unfinished & (path.steps < max_steps) & (gain(path) < eps**-0.75)
+        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.stalled & ~path.runs_away
+        return active & unfinished & (path.steps < max_steps)
 
     def step(path: Path) -> Path:
-        damped = _damped(eq, path.damping, path.authority)
+        damping = path.damping * jnp.where(path.fading, _NOISE_FREE_DECAY, decay * one)
+        authority = path.authority * _NOISE_FREE_DECAY
+        damped = _damped(eq, damping, authority)
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
-        base = path.P if noisy else jnp.where(gain(path) < eps**-0.25, path.P, origin)
-        point = linearize(damped, base)
+        moderate = noisy or norm(path.P) * squared_norm(eq.B) < eps**-0.25
+        point = linearize(damped, jnp.where(moderate, path.P, origin))
         P, _ = frozen_step(damped, point, jnp.inf, running(path), precision, doublings, pivot=True)
         size, growth = norm(P) + floor + eps**0.5, norm(P) - norm(path.P)
         moved = norm(P - path.P) / size
-        fading = moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved)
         # Growth says nothing of the game while the states' own inputs still hold P down.
         growing = (growth > jnp.maximum(path.growth, 0)) & (path.authority * size < _SETTLED)
+        ahead = jnp.where(growing & monotone, OVERSHOOT * P, P)
         new = Path(
-            P=jnp.where(growing & noisy, OVERSHOOT * P, P),
-            damping=jnp.where(fading, path.damping * _NOISE_FREE_DECAY, path.damping * decay),
-            authority=path.authority * _NOISE_FREE_DECAY,
+            P=ahead,
+            damping=damping,
+            authority=authority,
             steps=path.steps + 1,
             imaginary=norm(P.imag) / size,
             moved=moved,
             broken=no,
-            growing=growing,
             growth=growth,
+            streak=jnp.where(growing, path.streak * norm(ahead) / norm(path.P), 1),
+            fading=moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved),
         )
         found = jnp.isfinite(moved) & jnp.isfinite(size)
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
-    first = Path(
-        origin, _FIRST_DAMPING * one, _FIRST_DAMPING * one, steps, one, one, no, no, 0 * one
-    )
+    damping, authority = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _NOISE_FREE_DECAY * one
+    first = Path(origin, damping, authority, steps, one, one, no, 0 * one, one, no)
     return iterate(step, first, running, limit)

@@ -7,7 +7,8 @@ Each pass takes these steps, and leaves a rough P for the next:
 3. `continue_to_real`: if that found no root, follow the homotopy in complex weights.
 4. `refine`: take Newton steps on an accurate residual, and apply the certificate.
 
-A game leaves once it is solved, or once the homotopy has failed in a basis that cannot be improved.
+A game leaves once it is solved. Otherwise it leaves when its basis cannot be improved, and either
+its root has been found and refused, or the homotopy has failed.
 """
 
 from typing import NamedTuple
@@ -28,11 +29,10 @@ from .newton import refine
 
 
 class _Search(NamedTuple):
-    outcome: Outcome
+    outcome: Outcome  # with the cause that is suspected so far
     coordinates: Coordinates  # for the next pass
     stalled: Flag  # whether those are no better than the last
     finished: Flag
-    suspicion: Number  # the `Status` that the last homotopy points to
     rate: Number  # of the game in the last basis
 
 
@@ -51,28 +51,24 @@ def fall_back(first: Method, task: Task) -> Outcome:
 
         lost = local.active & (now.stalled | ~is_near_root(found.residual, task))
         path = continue_to_real(local.eq, lost, local.steps, task.max_steps)
-        suspicion = jnp.where(lost, read_path(local.origin, path), now.suspicion)
 
         start = jnp.where(lost, path.P.real, found.P)
         hopeful = local.active & ~(lost & path.hopeless)
-        outcome = refine(local._replace(P=start, steps=path.steps, active=hopeful))[0]
+        outcome, verdict = refine(local._replace(P=start, steps=path.steps, active=hopeful))
+
+        telling = verdict.converged | (verdict.status == Status.CRITICAL)
+        suspected = jnp.where(lost, read_path(local.origin, path), now.outcome.status)
+        outcome = outcome._replace(status=jnp.where(telling, verdict.status, suspected))
 
         coordinates, better = choose_coordinates(local, jnp.where(lost, start + path.P.imag, start))
-        return _Search(
-            local.origin.outcome(outcome),
-            coordinates,
-            ~better,
-            lost & ~better,
-            suspicion,
-            local.origin.scaling.rate,
-        )
+        finished, rate = (lost | verdict.converged) & ~better, local.origin.scaling.rate
+        return _Search(local.origin.outcome(outcome), coordinates, ~better, finished, rate)
 
     rough = jnp.where(is_near_root(task.residual, task), task.P, jnp.nan)
-    no, status = jnp.zeros_like(task.active), fill(rough, Status.DIVERGED, jnp.int32)
+    no, status = jnp.zeros_like(task.active), fill(rough, Status.PRECISION_EXHAUSTED, jnp.int32)
     # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(task.eq.B), task.eq.R, task.residual, task.steps, status)
-    unknown = jnp.full_like(status, Status.PRECISION_EXHAUSTED.value)
-    start = _Search(untried, choose_coordinates(task, rough)[0], no, no, unknown, fill(rough, 1))
+    start = _Search(untried, choose_coordinates(task, rough)[0], no, no, fill(rough, 1))
     end = iterate(one_pass, start, pending, PASSES)
-    status = diagnose(task.eq, end.outcome.status, end.suspicion, end.rate, task.active)
+    status = diagnose(task.eq, end.outcome.status, end.rate, task.active)
     return blame_step_limit(task, end.outcome._replace(status=status))

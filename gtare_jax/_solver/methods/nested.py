@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._game.equation import Equation, Point, signs_hold
+from ..._linalg.floats import epsilon
 from ..._linalg.loops import iterate
 from ..._linalg.norms import norm
 from ..._linalg.stacks import Flag, Matrix, Number, fill
@@ -61,7 +62,10 @@ def _correction(task: Task, point: Point, active: Flag) -> tuple[Matrix, Number]
     solved = iterate_accurately(inner_task, floor=jnp.abs(point.P)).point
     found = norm(solved.G) <= task.tolerance.rtol**0.5 * (point.size + solved.size)
     cause = first_failure(
-        (~start.runs_away, Status.NOT_STABILIZED),
+        (
+            ~start.runs_away & (start.real | start.settled | (norm(P) < epsilon(P) ** -0.5)),
+            Status.NOT_STABILIZED,
+        ),
         (start.real, Status.NO_SOLUTION_FOUND),
         (found, Status.CRITICAL),
     )

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 
 from ..._game.equation import Point, cross_weight, input_weight
 from ..._game.system import linearize_accurately
+from ..._linalg import twofold
 from ..._linalg.elimination import inverse
 from ..._linalg.floats import ratio
 from ..._linalg.loops import blank, iterate
 from ..._linalg.norms import norm
 from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, Number, fill
-from ..certificate import Correction, Verdict, certify, newton_correction
+from ..._linalg.twofold import Twofold
+from ..certificate import Correction, Verdict, certify, newton_correction, second_order
 from ..sensitivity import rounding_at
 from ..task import Outcome, Task
 from .method import Method, Stage, blame_step_limit
@@ -27,13 +29,22 @@ _QUICK_REFINEMENTS = 6
 _STEP_MARGIN = 4
 
 
-def evaluate(task: Task, P: Matrix, guess: tuple[Matrix, Matrix] | None = None) -> Point:
-    """The equation at P, beyond working precision. `guess` holds a K and its S(P) + R(P) K."""
+def _evaluate(task: Task, P: Matrix, K: Twofold, gain_residual: Matrix) -> tuple[Point, Twofold]:
+    """The equation at P in double-double, from any K and its S(P) + R(P) K; and the better K."""
     R = input_weight(task.eq, P)
     R_inverse = inverse(R, pivot=task.thorough)
-    K, gain_residual = guess or (0, cross_weight(task.eq, P))
-    K = K - mul(R_inverse, gain_residual)
-    return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse))
+    K = twofold.add(*twofold.add(K, -mul(R_inverse, gain_residual)))
+    return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse)), K
+
+
+def _no_gain(task: Task, P: Matrix) -> tuple[Twofold, Matrix]:
+    S = cross_weight(task.eq, P)
+    return twofold.of(jnp.zeros_like(S)), S
+
+
+def evaluate(task: Task, P: Matrix) -> Point:
+    """The equation at P in double-double."""
+    return _evaluate(task, P, *_no_gain(task, P))[0]
 
 
 class Refined(NamedTuple):
@@ -45,7 +56,7 @@ class Refined(NamedTuple):
 class _State(NamedTuple):
     last: Refined
     P: Matrix  # where to evaluate next
-    guess: tuple[Matrix, Matrix]
+    guess: tuple[Twofold, Matrix]  # a K for that P, and its S(P) + R(P) K
     change: Number  # the last correction against what is aimed for
     setbacks: Number
 
@@ -68,12 +79,13 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         return task.active & hopeful & (now.change > 1) & (now.last.steps < task.max_steps)
 
     def step(now: _State) -> _State:
-        point = evaluate(task, now.P, now.guess)
+        point, K = _evaluate(task, now.P, *now.guess)
         correction = newton_correction(task, point, running(now))
         Z = correction.P
         against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
         # In a new basis, the small entries of P decide whether its loop is the right one.
         own = ratio(norm(Z), norm(against.P) + ratio(point.size, point.L.size()))
+        own += ratio(norm(second_order(point, correction.K)), point.size)
         in_P = jnp.maximum(task.value_error(Z, against), own) / aim
         change = _STEP_MARGIN * jnp.maximum(
             in_P, task.gain_error(correction.K, against) / tolerance.gain
@@ -81,7 +93,7 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         return _State(
             Refined(point, correction, now.last.steps + 1),
             point.P + Z,
-            (point.K, -mul(point.R, correction.K)),
+            (K, -mul(point.R, correction.K)),
             change,
             now.setbacks + (change >= now.change).astype(jnp.int32),
         )
@@ -95,8 +107,8 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
     # The accurate residual is slow to compile, so the loop holds its only call. Its first turn
     # only evaluates the start, and is not counted as a step.
     nothing = blank(functools.partial(at, task.P), task.P)._replace(steps=task.steps - 1)
-    S = cross_weight(task.eq, task.P)
-    first = _State(nothing, task.P, (0 * S, S), fill(S, jnp.inf), jnp.zeros_like(task.steps))
+    change, setbacks = fill(task.P, jnp.inf), jnp.zeros_like(task.steps)
+    first = _State(nothing, task.P, _no_gain(task, task.P), change, setbacks)
     end = iterate(step, first, running, 1 + limit).last
     return end._replace(steps=jnp.maximum(end.steps, task.steps))
 
