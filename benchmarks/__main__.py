@@ -19,6 +19,7 @@ SECTIONS = {
     "throughput": "throughput:against_slicot",
     "discrete": "throughput:in_discrete_time",
     "everyday": "throughput:everyday",
+    "noisy": "throughput:noisy_plants",
     "fleets": "throughput:fleets",
     "other-peers": "throughput:against_numpy",
     "output-feedback": "output_feedback:against_hinfsyn",

@@ -14,6 +14,7 @@ import gtare_jax as gt
 from tests import oracles
 
 from .planted import FAMILIES, GAMES, SHAPES
+from .survey import exact as survey
 from .timing import table
 
 
@@ -33,8 +34,13 @@ def of_a_problem(blocks: dict, exact: list, discrete: bool) -> dict[str, tuple[f
     if "C" not in blocks:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
             answers["SciPy's"] = oracles.scipy_solution(blocks, discrete)
+    estimates = {name: float(gt.accuracy(game, P).error) for name, P in answers.items()}
+    if any(estimates[name] < oracles.relative_error(P, exact) for name, P in answers.items()):
+        # The reference may be the less accurate, or belong to data that were not rounded.
+        root = survey.solve(survey.widen(blocks, discrete), np.array(exact, float))
+        exact = root.P.rounded()
     return {
-        name: (float(gt.accuracy(game, P).error), float(oracles.relative_error(P, exact)))
+        name: (estimates[name], float(oracles.relative_error(P, exact)))
         for name, P in answers.items()
     }
 

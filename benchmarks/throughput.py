@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import gtare_jax as gt
 
-from . import peers
+from . import noisy, peers
 from .timing import (
     Folders,
     Ratio,
@@ -124,6 +124,29 @@ def everyday(_: Folders) -> str:
         for name, row, rest in zip(EVERYDAY, rows, cells, strict=True)
     ]
     return table(["n = 8, 1024 games", *COLUMNS, "end in the first stage"], lines)
+
+
+# States, and inputs of each player.
+NOISY = [(6, 1), (8, 1), (8, 2), (12, 2), (12, 3), (16, 3), (16, 4)]
+
+
+def noisy_plants(_: Folders) -> str:
+    """Each batch repeats the solvable ones among 200 plants, up to a size of 512."""
+    families = {
+        "regulators": noisy.regulators,
+        "games": noisy.games,
+        "sampled games": functools.partial(noisy.games, dt=0.1),
+    }
+    lines = []
+    for name, family in families.items():
+        discrete, drawn = "sampled" in name, [family(n, m, 200)[0] for n, m in tqdm(NOISY, name)]
+        batches = [{k: np.resize(X, (512, *X.shape[1:])) for k, X in b.items()} for b in drawn]
+        rows, cells = _compare(batches, discrete)
+        for shape, blocks, row, rest in zip(NOISY, drawn, rows, cells, strict=True):
+            narrow = gt.Game(**{k: np.float32(X) for k, X in blocks.items()}, discrete=discrete)
+            shares = row.first_stage, solve(narrow, gt.Auto(fallback=False)).success.mean()
+            lines.append([name, *shape, len(blocks["A"]), *rest, *(f"{x:.1%}" for x in shares)])
+    return table(["plants", "n", "m", "solvable", *COLUMNS, "first stage", "in float32"], lines)
 
 
 def _fleets(folder: Path) -> list[tuple[str, int, Row]]:

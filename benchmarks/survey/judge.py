@@ -12,7 +12,7 @@ from tests import oracles
 
 from . import exact
 from .families import Shape
-from .reference import Case, examine
+from .reference import Case, examine, movement_of
 
 # A problem that one rounding of its data moves by less must be solved, in float64 and in float32.
 WELL_POSED = {False: 1e-5, True: 1e-3}
@@ -26,17 +26,16 @@ class Verdict(NamedTuple):
     family: str
     shape: Shape
     status: Status
-    steps: int
-    seconds: float
-    first_stage: bool  # whether it was solved there
     well_posed: bool
     movement: float
     error: float  # of P; NaN without a success
     gain_error: float
-    estimate: float  # that of `accuracy`
     wrong: bool
     false_cause: bool
     cause_named: bool | None  # `None` unless it was built to have no solution, and has none
+    first_stage: bool = False  # whether it was solved there
+    estimate: float = np.inf  # that of `accuracy`
+    seconds: float = np.nan
 
     @property
     def needless_refusal(self) -> bool:
@@ -46,6 +45,18 @@ class Verdict(NamedTuple):
 def tolerance(shape: Shape) -> float:
     """What the manual promises of P and of K."""
     return 4 * float(np.finfo(shape.dtype).eps) ** 0.5
+
+
+def _is_nearly_critical(case: Case, shape: Shape) -> bool:
+    """Whether P is well determined, and yet a hundred roundings can take it away."""
+    assert case.P is not None
+    blocks = case.problem.blocks
+    at = exact.evaluate(
+        exact.widen(blocks, shape.discrete), exact.Wide(case.P[0]) + exact.Wide(case.P[1])
+    )
+    return (
+        case.movement < WELL_POSED[shape.single] and movement_of(blocks, shape, at, 100) == np.inf
+    )
 
 
 def _is_false(status: Status, case: Case, shape: Shape) -> bool:
@@ -60,6 +71,8 @@ def _is_false(status: Status, case: Case, shape: Shape) -> bool:
     lost = not causes and case.movement == np.inf
     if status == Status.NOT_STABILIZED:
         return not (lost and shape.channels and not solved)
+    if status == Status.CRITICAL and sure:
+        return not _is_nearly_critical(case, shape)
     return not (lost or (status == Status.NO_SOLUTION_FOUND and shape.m1 and not solved))
 
 
@@ -72,6 +85,31 @@ def _errors(case: Case, P: np.ndarray, K: np.ndarray) -> tuple[float, float]:
     return P_error, K_error
 
 
+def verdict_on(case: Case, shape: Shape, status: Status, P: np.ndarray, K: np.ndarray) -> Verdict:
+    P, K, errors = np.float64(P), np.float64(K), (np.nan, np.nan)
+    if status == Status.SUCCESS:
+        if case.P is None and shape.channels and np.isfinite(P).all():
+            # The search for the truth finds no indefinite root, but can verify one.
+            case = examine(case.family, case.problem._replace(start=P), shape)
+        errors = _errors(case, P, K)
+    solvable = case.P is not None and all(case.signs) and case.family not in _SOLVABLE_BY_ROUNDING
+    right = all(error <= tolerance(shape) for error in errors)
+    right &= solvable and case.movement < _UNDETERMINED
+    causes = case.problem.causes
+    return Verdict(
+        family=case.family,
+        shape=shape,
+        status=status,
+        well_posed=solvable and case.movement < WELL_POSED[shape.single],
+        movement=case.movement,
+        error=errors[0],
+        gain_error=errors[1],
+        wrong=status == Status.SUCCESS and not right,
+        false_cause=status != Status.SUCCESS and _is_false(status, case, shape),
+        cause_named=None if solvable or not causes else status in causes,
+    )
+
+
 def judge(shape: Shape, cases: list[Case], native: bool | None = None) -> list[Verdict]:
     """One batch of all the cases is solved, and then one for each family is timed."""
     blocks = oracles.stack([case.problem.blocks for case in cases])
@@ -81,40 +119,13 @@ def judge(shape: Shape, cases: list[Case], native: bool | None = None) -> list[V
     estimates = np.asarray(gt.accuracy(game, solution.P).error, float)
     seconds = _times(game, method, [case.family for case in cases])
     found = jax.device_get(solution)
-    P, K = np.float64(found.P), np.float64(np.concatenate([found.K1, found.K2], -2))
-
-    verdicts = []
-    for i, case in enumerate(cases):
-        status, errors = Status(int(found.status[i])), (np.nan, np.nan)
-        if status == Status.SUCCESS:
-            if case.P is None and shape.channels and np.isfinite(P[i]).all():
-                # The search for the truth finds no indefinite root, but can verify one.
-                case = examine(case.family, case.problem._replace(start=P[i]), shape)
-            errors = _errors(case, P[i], K[i])
-        solvable = case.P is not None and all(case.signs)
-        solvable &= case.family not in _SOLVABLE_BY_ROUNDING
-        right = max(errors) <= tolerance(shape) and case.movement < _UNDETERMINED and solvable
-        verdicts.append(
-            Verdict(
-                family=case.family,
-                shape=shape,
-                status=status,
-                steps=int(found.steps[i]),
-                seconds=seconds[case.family],
-                first_stage=bool(quick[i]),
-                well_posed=solvable and case.movement < WELL_POSED[shape.single],
-                movement=case.movement,
-                error=errors[0],
-                gain_error=errors[1],
-                estimate=estimates[i],
-                wrong=status == Status.SUCCESS and not right,
-                false_cause=status != Status.SUCCESS and _is_false(status, case, shape),
-                cause_named=None
-                if solvable or not case.problem.causes
-                else status in case.problem.causes,
-            )
+    K = np.concatenate([found.K1, found.K2], -2)
+    return [
+        verdict_on(case, shape, Status(found.status[i]), found.P[i], K[i])._replace(
+            first_stage=bool(quick[i]), estimate=estimates[i], seconds=seconds[case.family]
         )
-    return verdicts
+        for i, case in enumerate(cases)
+    ]
 
 
 def _times(game: gt.Game, method: gt.Auto, families: list[str]) -> dict[str, float]:

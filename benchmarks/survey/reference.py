@@ -58,9 +58,9 @@ class Case(NamedTuple):
     movement: float
 
 
-def _movement(blocks: Blocks, shape: Shape, at: exact.Root) -> float:
+def movement_of(blocks: Blocks, shape: Shape, at: exact.Root, roundings: int = 1) -> float:
     """The largest of two random roundings and their opposites, each solved for exactly."""
-    unit, moves = float(np.finfo(shape.dtype).eps) / 2, []
+    unit, moves = roundings * float(np.finfo(shape.dtype).eps) / 2, []
     for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
         rng = np.random.default_rng(seed)
 
@@ -82,7 +82,7 @@ def examine(family: str, problem: Problem, shape: Shape) -> Case:
         return Case(family, problem, None, None, (True, True), np.inf)
     P = at.P.rounded()
     P = np.stack([P, (at.P - exact.Wide(P)).rounded()])
-    movement = _movement(problem.blocks, shape, at)
+    movement = movement_of(problem.blocks, shape, at)
     return Case(family, problem, P, at.K.rounded(), exact.signs_hold(game, at), movement)
 
 

@@ -1,8 +1,8 @@
-"""Mean-square stability, shown by a witness: an X > 0 with L(X) < 0.
+"""Mean-square stability, shown by a Lyapunov certificate: an X > 0 with L(X) < 0.
 
-In a system far from normal the witness is so ill-conditioned that rounding hides the sign of
-L(X). Such a system is examined again in a basis that makes the witness diagonal. That basis is
-approached through the witnesses of the same system with less and less damping added.
+In a system far from normal the certificate is so ill-conditioned that rounding hides the sign of
+L(X). Such a system is examined again in a basis that makes the certificate diagonal. That basis is
+approached through the certificates of the same system with less and less damping added.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from .._native import operations
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
 
-# A witness needs one digit.
+# A certificate needs one digit.
 _ROUGH = 0.05
 # A step multiplies the added damping by a factor. After a success that factor is raised to this
 # power, and after a failure its root is taken. Past the last value the system counts as unstable.
@@ -33,8 +33,8 @@ _FIRST_FACTOR, _BOLDER, _LAST_FACTOR = 1 / 16, 1.5, 0.75
 _STEPS = 60
 # The right-hand side of each step is the last one's, with this condition number at most.
 _SPREAD = 30
-# A change of basis takes two products, and its inverse is itself rounded.
-_ROUNDINGS = 4
+# A drift that was itself computed is off by a few roundings.
+_DRIFT_ROUNDINGS = 8
 
 
 class Stability(NamedTuple):
@@ -60,7 +60,7 @@ class _Descent(NamedTuple):
 
 
 def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
-    """Take the added damping away until the witness needs none, or there is none."""
+    """Take the added damping away until the certificate needs none, or there is none."""
     eye, size = identity(L.A), L.size()
 
     def step(last: _Descent) -> _Descent:
@@ -68,14 +68,14 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         damped = turned.damped(last.factor * last.damping)
         M = M / largest_entry(M) + eye / _SPREAD
         X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
-        # The change of basis rounds A, and could move a pole off the axis by about this much.
-        sizes = mul(jnp.abs(last.basis.inverse), jnp.abs(L.A), jnp.abs(last.basis.T))
-        doubt = _ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
+        # The rounding of A's entries could move a pole off the axis by about this much.
+        sizes = jnp.sqrt(mul(last.basis.inverse**2, L.A**2, last.basis.T**2))
+        doubt = _DRIFT_ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
         found = proves_stability(damped, X)
         stable = proves_stability(turned.damped(-doubt), X)
         X = symmetric(last.basis.old_form(X / largest_entry(X)))
         found &= every(jnp.isfinite(X))
-        # Next to the axis even a mildly oblique witness hides the verdict.
+        # Next to the axis even a mildly ill-conditioned certificate hides the verdict.
         close = ~proved & (last.factor * last.damping < epsilon(X) ** 0.5 * size)
         basis = normalizing(jnp.where(found, X / largest_entry(X), eye), insist=close)[0]
         onward = _Descent(basis, last.factor * last.damping, last.factor**_BOLDER, stable)

@@ -24,7 +24,7 @@ from .._linalg.loops import where_needed
 from .._linalg.lyapunov import proves_stability
 from .._linalg.norms import every, inner, largest_entry, norm, row_sums
 from .._linalg.products import mul
-from .._linalg.stacks import Flag, Matrix, Number, identity, rows, t
+from .._linalg.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
 from .._solution.status import Status, first_failure
 from .sensitivity import Rounding, Sensitivity, bounded, rounding_at, sampled
 from .task import Task
@@ -113,7 +113,8 @@ def newton_correction(task: Task, point: Point, active: Flag) -> Correction:
     G, precision = jnp.where(active, state * point.G * t(state), 0), _CORRECTION_PRECISION
     precision = min(precision, epsilon(G) ** 0.5) if task.thorough else precision
     Z, missed = task.solve_lyapunov(point.L.scaled(state), G, precision)
-    Z = Z / state / t(state)
+    # No later step would remove an asymmetry.
+    Z = symmetric(Z / state / t(state))
     dK = -mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L))
     return Correction(
         Z, dK, rounding, missed * norm(G) + norm(rounding.units * second_order(point, dK))
@@ -172,4 +173,4 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
         (maximizer, Status.R11_NOT_NEGATIVE),
         (minimizer, Status.R22_NOT_POSITIVE),
     )
-    return Verdict(status, stable & accurate, in_P, found.P)
+    return Verdict(status, stable & accurate & jnp.isfinite(found.X), in_P, found.P)

@@ -26,10 +26,12 @@ from .task import Origin
 _ROUNDINGS = 100
 # Of those, this share are counted for the identity in a discrete A, which no sum accumulates.
 _IDENTITY_SHARE = 0.1
+# Balancing finds the rate of a game to within this factor.
+_RATE_SLACK = 4
 
 
-def _distance(L: Lyapunov, B: Matrix, active: Flag) -> Number:
-    """How close a balanced game's drift is to one that its inputs cannot stabilize."""
+def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Number:
+    """How close a balanced drift is to one that its inputs cannot stabilize, down to `goal`."""
     eps, eye, size = epsilon(B), jnp.broadcast_to(identity(L.A), L.A.shape), norm(L.A)
     L, B = L.slowed(jnp.where(size > 0, size, 1)), ratio(B, norm(B))
     # After a short step, most of a discrete A's digits go to the identity.
@@ -45,8 +47,7 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag) -> Number:
             pushed.A, authority, eye, pushed.h, rate, active, eps**0.5, limit, pivot=True
         )
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
-        goal = _ROUNDINGS * eps * coarseness
-        return distance_to_unstabilizable(L.A, B, L.h, P, active, goal) / coarseness
+        return distance_to_unstabilizable(L.A, B, L.h, P, active, goal * coarseness) / coarseness
 
     return where_needed(active, search, fill(L.A, 1))
 
@@ -60,7 +61,8 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
     def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
         (A, B), _, active = chunk
         L = Lyapunov(A - identity(A), None, fill(A, 1)) if discrete else Lyapunov(A, None, None)
-        return _distance(L, B, active) <= _ROUNDINGS * epsilon(A)
+        allowed = _ROUNDINGS * epsilon(A)
+        return _distance(L, B, active, allowed) <= allowed
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
         A, B, wanted = broadcast(problems)
@@ -91,7 +93,12 @@ def read_path(origin: Origin, path: Path) -> Number:
     # Im P is the damping over the margin of stability, until rounding holds it up.
     marginal = path.imaginary * eps**0.5 > path.damping
     moderate = real * squared_norm(origin.eq.B) < eps**-0.25
-    critical = marginal & moderate & (imaginary <= eps**0.25 * (real + eps**0.5))
+    critical = (
+        marginal
+        & moderate
+        & (path.moved <= eps**0.125)
+        & (imaginary <= eps**0.25 * (real + eps**0.5))
+    )
     return first_failure(
         (~(path.runs_away & noisy), Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
@@ -112,7 +119,7 @@ def diagnose(eq: Equation, status: Number, rate: Number, active: Flag) -> Number
     status = jnp.where(impossible, Status.PRECISION_EXHAUSTED.value, status)
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
-    # In coordinates so skewed that A dwarfs the rates, every plant is near an unstabilizable one.
-    telling = vague & ~(rate < epsilon(rate) ** 0.25 * norm(eq.A))
-    unreachable = _distance(eq.open_loop, eq.B, telling) <= _ROUNDINGS * epsilon(eq.A)
+    # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
+    allowed = _ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
+    unreachable = _distance(eq.open_loop, eq.B, vague, allowed) <= allowed
     return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)

@@ -76,7 +76,7 @@ def rounding_at(eq: Equation, point: Point) -> Rounding:
     floor = largest * epsilon(T) ** 1.5
     s = jnp.sqrt(diagonal(T) + sums * (sums / largest) + floor)
     w = jnp.where(largest > 0, s * row_sums(T / t(s)) + floor, 1)
-    return Rounding(lax.rsqrt(w), jnp.where(largest > 0, epsilon(T) / 2, 0))
+    return Rounding(lax.rsqrt(w), jnp.where(largest > 0, fill(T, epsilon(T) / 2), 0))
 
 
 class Sensitivity(NamedTuple):
@@ -139,7 +139,7 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
 
     # A step of inverse iteration brings out the slowest mode, however little X weighs it.
     X, last = solve(X), X
-    slowness = largest_entry(diagonal(X) / diagonal(last)) * point.L.size()
+    slowness = largest_entry(diagonal(X) / diagonal(last)) * (point.L.size() + eq.open_loop.size())
 
     def residuals(eq: Equation) -> tuple[Matrix, Matrix]:
         return residual_at(eq, P, K), gain_residual_at(eq, P, K)

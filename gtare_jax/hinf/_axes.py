@@ -1,8 +1,8 @@
 """Changes of state in which a plant keeps its digits. None of them is differentiated.
 
-The solver turns one game onto the axes of its P, as a fallback. Near the best level every game
-would need that, and turning the plant once keeps all its trials in the first stage. It also lets
-Cz cancel before it is squared.
+The solver's fallback makes the same change for one game. Near the best level every trial would
+need it, and changing the plant once keeps them all in the first stage. It also lets Cz cancel
+before it is squared.
 """
 
 import dataclasses
@@ -29,8 +29,8 @@ from ._units import balance_plant
 _HUGE = 1e3
 
 
-def _principal_axes(M: Array, state: Array, is_huge: Array) -> Basis:
-    """The axes of M, given in the balanced units `state`, where it `is_huge`."""
+def _diagonalizing(M: Array, state: Array, is_huge: Array) -> Basis:
+    """A basis that makes M diagonal, for an M in the balanced units `state`, where it `is_huge`."""
     wanted = jnp.isfinite(size_of(M)) & is_huge
     T, inverse = on_single_lanes(lambda M: diagonalizing(M)[0], jnp.where(wanted, M, 0))
     state = jnp.where(wanted, state, 1)
@@ -38,12 +38,12 @@ def _principal_axes(M: Array, state: Array, is_huge: Array) -> Basis:
 
 
 def value_axes(plant: Plant) -> Basis:
-    """A basis for the P of a noise-free plant with no disturbance, if that P is oblique."""
+    """A basis for the P of a noise-free plant with no disturbance, if that P is ill-conditioned."""
 
     def find(problem: tuple[Matrix, Matrix]) -> Basis:
         P, state = problem
-        basis, oblique = normalizing(jnp.where(every(jnp.isfinite(P)), P, 0))
-        return choose(oblique, basis.after_units(state), Basis.of_units(jnp.ones_like(state)))
+        basis, mixes = normalizing(jnp.where(every(jnp.isfinite(P)), P, 0))
+        return choose(mixes, basis.after_units(state), Basis.of_units(jnp.ones_like(state)))
 
     return on_single_lanes(find, probe(without_disturbance(plant).game(1.0))[:2])
 
@@ -61,12 +61,12 @@ def signal_axes(plant: Plant) -> Basis:
 
 
 def axes_of_a_pole(M: Array, state: Array, growth: float = _HUGE) -> Basis:
-    """The principal axes of a form near its pole, else the identity.
+    """A basis that makes a form near its pole diagonal, else the identity.
 
     Along its first axis M holds the form at a level and at twice that. `state` balances it.
     """
     near, far = (state * X * state.mT for X in M)
-    return _principal_axes(near, state, size_of(near) > growth * size_of(far))
+    return _diagonalizing(near, state, size_of(near) > growth * size_of(far))
 
 
 def pole_axes(plant: Plant, gamma: Array) -> Basis:
@@ -76,13 +76,13 @@ def pole_axes(plant: Plant, gamma: Array) -> Basis:
 
 
 def gain_axes(plant: Plant, K: Array) -> Basis:
-    """The principal axes of K'K if K is huge, else the identity."""
+    """A basis that makes K'K diagonal if K is huge, else the identity."""
     plant, K = lax.stop_gradient((plant, K))
     assert plant.Bu is not None
     state = balance_plant(plant).state
     K = K * state.mT
     feedback, drift = matmul(plant.Bu / state, K), plant.A / state * state.mT
-    return _principal_axes(matmul(K.mT, K), state, size_of(feedback) > _HUGE * size_of(drift))
+    return _diagonalizing(matmul(K.mT, K), state, size_of(feedback) > _HUGE * size_of(drift))
 
 
 def turn(plant: Plant, basis: Basis) -> Plant:

@@ -155,3 +155,29 @@ def test_tune_recovers_a_discrete_weight():
     with jax.numpy_dtype_promotion("standard"):
         tuning = gt.learn.tune(start, game, loss, optax.lbfgs(), 15, progress=False)
     np.testing.assert_allclose(tuning.params(), [[3]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "stiffest", "fastest"), [(np.float64, 5e11, 1e8), (np.float32, 5e8, 5e3)]
+)
+def test_a_long_step_is_right_or_refused(dtype, stiffest, fastest):
+    tolerance = 4 * np.finfo(dtype).eps ** 0.5
+
+    def games(rates, frequencies):
+        A = [np.diag([-rate, -1]) for rate in rates]
+        A += [[[0, 1], [-(omega**2), 0]] for omega in frequencies]
+        return gt.Game(A=np.array(A, dtype), B2=[1, 0], Q=np.eye(2), R22=1)
+
+    rates, frequencies = (
+        np.geomspace(1e3, stiffest, 4),
+        2.0 ** np.linspace(0, np.log2(fastest), 4).round(),
+    )
+    sampled = jax.tree.map(np.float64, gt.discretize(games(rates, frequencies), 1))
+    np.testing.assert_allclose(sampled.Q[:4, 0, 0], 0.5 / rates, tolerance)
+    np.testing.assert_allclose(sampled.A[4:, 0, 0], np.cos(frequencies), 0, tolerance)
+    np.testing.assert_allclose(np.linalg.det(sampled.A[4:]), 1, tolerance)
+
+    beyond = games(stiffest * np.geomspace(4, 4e3, 4), fastest * np.geomspace(10, 1e4, 4))
+    assert np.isnan(jax.jit(gt.discretize)(beyond, 1).A).all()
+    with pytest.raises(ValueError, match="dt is too long for A"):
+        gt.discretize(beyond, 1)

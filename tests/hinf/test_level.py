@@ -64,7 +64,7 @@ def flat(blocks):
     return np.concatenate([np.reshape(blocks[k], (len(blocks[k]), -1)) for k in sorted(blocks)], 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_gradient_against_finite_differences():
     blocks, rng = random_plants(300, 2), np.random.default_rng(1)
     # Half are unstable plants with a plain cost, as in a textbook.

@@ -2,15 +2,28 @@
 
 import os
 
+import jax
 import numpy as np
 import pytest
 
+import gtare_jax as gt
+from benchmarks.survey.families import Shape
+from benchmarks.survey.judge import tolerance
+from benchmarks.survey.reference import draw
+from gtare_jax._linalg.lyapunov import Lyapunov
 from gtare_jax._native.load import engine
+from gtare_jax._native.operations import solve_lyapunov
 
-from ..support import run_python, sampled
-from .games import FAULTS, JAX, NATIVE, SAMPLES, needs_engine, outcome
+from .. import oracles
+from ..support import run_python
+from .games import FAULTS, JAX, NATIVE, SAMPLES, needs_engine, ordinary, outcome
 
 pytestmark = needs_engine
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
 
 ON_ONE_CORE = """
 import os, runpy
@@ -27,7 +40,7 @@ def with_the_baseline(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", sampled(SAMPLES, 5))
+@pytest.mark.parametrize("name", [k if i == 0 else slow(k) for i, k in enumerate(SAMPLES)])
 def test_solutions_statuses_and_gradients(name, with_the_baseline):
     expected = outcome(name, JAX)
     assert {k: code for k, code in enumerate(expected["status"]) if code} == FAULTS
@@ -39,6 +52,51 @@ def test_solutions_statuses_and_gradients(name, with_the_baseline):
             size = np.nanmax(np.abs(expected[field]), initial=0)
             assert found[field].dtype == expected[field].dtype
             np.testing.assert_allclose(found[field], expected[field], 0, bound * size, True, field)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        Shape(5, 0, 1, discrete=True),
+        slow(Shape(3, 0, 1, 1, single=True)),
+        slow(Shape(6, 1, 2, 2, input_noise=True, cross=True)),
+    ],
+    ids=str,
+)
+def test_hard_games(shape):
+    """Rounding decides whether a few are left to the fallback. The rest take the same steps."""
+    blocks = oracles.stack([case.problem.blocks for case in draw(shape, 4, seed=2)])
+    game = gt.Game(**blocks, discrete=shape.discrete)
+    ours, theirs = (jax.device_get(gt.solve(game, method, throw=False)) for method in (NATIVE, JAX))
+    assert 0 < ours.success.mean() < 0.9
+    assert (ours.status == theirs.status).mean() >= 0.95
+    both = ours.success & theirs.success
+    assert (abs(ours.steps - theirs.steps)[both] <= 1).mean() >= 0.9
+    assert oracles.relative_error(ours.P[both], theirs.P[both]).max() < tolerance(shape)
+
+
+@pytest.mark.parametrize(
+    ("n", "channels", "symmetric"), [(6, 0, True), (7, 2, True), (26, 1, False)]
+)
+def test_a_rough_lyapunov_solve_stops_at_the_same_iterate(n, channels, symmetric):
+    blocks = ordinary(9, n, 0, 0, channels)
+    noise = 3 * blocks["C"].swapaxes(1, 2).reshape(9, -1, n) if channels else None
+    L, state = Lyapunov(blocks["A"] + np.eye(n), noise, None, symmetric), np.ones((1, n, 1))
+    M = blocks["Q"] * np.array([1, 1, 1, 1, 1, 1e300, 1e-300, 1e-310, 0])[:, None, None]
+    ours, theirs = (
+        jax.jit(lambda M, native=native: solve_lyapunov(L, M, state, 1e-3, native))(M)
+        for native in (True, False)
+    )
+    assert theirs.error[:7].min() > 1e-12
+    np.testing.assert_allclose(ours.error, theirs.error, 1e-3, 1e-14)
+    np.testing.assert_array_equal(ours.converged, theirs.converged)
+
+
+def test_a_rough_doubling_stops_at_the_same_iterate():
+    game = gt.Game(**ordinary(9, 6, 1, 2, 1))
+    methods = (gt.Auto(max_steps=1, native=native, fallback=False) for native in (True, False))
+    ours, theirs = (gt.solve(game, method, throw=False).residual for method in methods)
+    np.testing.assert_allclose(ours, theirs, 1e-9)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it cannot be kept to one core")

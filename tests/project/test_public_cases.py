@@ -6,6 +6,9 @@ import pytest
 
 import gtare_jax as gt
 from benchmarks.error_bounds import of_a_problem
+from benchmarks.survey.families import Problem, Shape
+from benchmarks.survey.judge import verdict_on
+from benchmarks.survey.reference import examine
 
 from .. import oracles
 from ..support import case_names, read_case, sampled
@@ -73,11 +76,20 @@ def test_a_plants_game(name):
 
 
 def check_float32(game, case):
+    """It must be solved, unless it is so ill-conditioned that float32 cannot determine it."""
     solution = gt.solve(jax.tree.map(np.float32, game), throw=False)
     if solution.success:
+        assert case["expect"] != "no_solution"
         assert oracles.relative_error(solution.P, case["P"]) <= 1e-2
-    else:
-        assert "float64" in solution.message
+        return
+    assert "float64" in solution.message
+    if case["expect"] == "solution":
+        blocks = {k: np.float32(X) for k, X in vars(game).items() if np.ndim(X)}
+        shape = Shape(len(case["P"]), 0, 0, single=True)
+        truth = examine("", Problem(blocks, start=np.array(case["P"], float)), shape)
+        refusal = verdict_on(truth, shape, gt.Status(int(solution.status)), solution.P, solution.K2)
+        assert not refusal.false_cause
+        assert refusal.status == gt.Status.CRITICAL or not refusal.needless_refusal
 
 
 @pytest.mark.parametrize("name", sampled(case_names("riccati"), 5))

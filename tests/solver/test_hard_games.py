@@ -19,16 +19,16 @@ SHAPES = [(5, 1, 2, 1), (10, 3, 3, 2)]
 def solved_share(blocks, P):
     solution = gt.solve(gt.Game(**blocks), throw=False)
     success = np.asarray(solution.success)
-    assert (oracles.relative_error(solution.P, P)[success] < 1e-6).all()
+    assert (oracles.relative_error(solution.P, P)[success] < 1e-12).all()
     return success.mean()
 
 
-@pytest.mark.parametrize(("radius", "share"), [(0.6, 0.99), (0.9, 0.95), (0.99, 0.9)])
+@pytest.mark.parametrize("radius", [0.6, 0.9, 0.99])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_planted_games_with_noise(shape, radius, share):
+def test_planted_games_with_noise(shape, radius):
     blocks, P, _ = oracles.plant_batch(1, COUNT, *shape, radius=radius)
     assert (np.linalg.eigvalsh(blocks["R22"])[:, 0] < 0).any()
-    assert solved_share(blocks, P) >= share
+    assert solved_share(blocks, P) == 1
 
 
 def test_planted_games_without_noise():
@@ -98,7 +98,7 @@ def test_a_success_is_always_the_planted_solution(seed, shape, radius):
     errors = oracles.relative_error(
         solve_in(random_units(np.random.default_rng(seed), 9, shape[0]), blocks), P
     )
-    assert np.nanmax(errors) < 1e-6
+    assert np.nanmax(errors) < 6e-8
 
 
 @given(seed=st.integers(0, 2**32))

@@ -58,7 +58,7 @@ std::pair<Matrix<V, N>, V> solve_roughly(const Lyapunov<V, N>& L, const Rounding
                                          const Matrix<V, N>& M, Flag<V> active, double precision) {
   const auto side = only_where(active, rounding.in_units(M));
   const auto Y = solve_quickly(L, side, V(precision));
-  return {rounding.from_units(Y), ratio(norm(L(Y) + side), norm(side))};
+  return {symmetric(rounding.from_units(Y)), ratio(norm(L(Y) + side), norm(side))};
 }
 
 // Relative changes of P, and of a Lyapunov certificate X of its closed loop.

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 
 from ..._game.equation import Equation, linearize
 from ..._game.system import has_definite_cost
+from ..._linalg.elimination import is_positive_definite
 from ..._linalg.floats import epsilon
 from ..._linalg.loops import choose, iterate
 from ..._linalg.norms import norm, squared_norm
@@ -122,8 +123,8 @@ def continue_to_real(
     monotone = has_definite_cost(eq) if noisy and not eq.maximizers else no
 
     def running(path: Path) -> Flag:
-        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.stalled & ~path.runs_away
-        return active & unfinished & (path.steps < max_steps)
+        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.stalled
+        return active & unfinished & (path.steps < max_steps) & (path.streak < eps**-0.75)
 
     def step(path: Path) -> Path:
         damping = path.damping * jnp.where(path.fading, _NOISE_FREE_DECAY, decay * one)
@@ -151,7 +152,10 @@ def continue_to_real(
             streak=jnp.where(growing, path.streak * norm(ahead) / norm(path.P), 1),
             fading=moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved),
         )
-        found = jnp.isfinite(moved) & jnp.isfinite(size)
+        # Only rounding can take a step out of the half-space.
+        found = jnp.isfinite(moved) & is_positive_definite(
+            P.imag + eps**0.5 * size * identity(eq.A)
+        )
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
     damping, authority = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _NOISE_FREE_DECAY * one

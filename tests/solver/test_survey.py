@@ -1,0 +1,47 @@
+"""A sample of the survey. `python -m benchmarks survey` runs the whole."""
+
+import numpy as np
+import pytest
+
+from benchmarks.survey.families import Problem, Shape
+from benchmarks.survey.judge import judge, verdict_on
+from benchmarks.survey.reference import draw, examine
+from gtare_jax import Status
+
+SAMPLE = [
+    pytest.param(Shape(5, 0, 1, discrete=True), None),
+    *(
+        pytest.param(*setting, marks=pytest.mark.slow)
+        for setting in [
+            (Shape(4, 1, 5, cross=True), None),
+            (Shape(4, 0, 2, 2, input_noise=True), None),
+            (Shape(3, 1, 1, cross=True, discrete=True, single=True), None),
+            (Shape(3, 0, 1, 1, single=True), None),
+            (Shape(5, 1, 2, 2, input_noise=True, cross=True, discrete=True), False),
+        ]
+    ),
+]
+
+
+@pytest.mark.parametrize(("shape", "native"), SAMPLE, ids=str)
+def test_a_sample(shape, native):
+    verdicts = judge(shape, draw(shape, 6, seed=1), native)
+    assert [v for v in verdicts if v.wrong or v.false_cause or v.estimate < v.error] == []
+    assert np.mean([not v.needless_refusal for v in verdicts if v.well_posed]) >= 0.98
+    assert np.mean([v.cause_named for v in verdicts if v.cause_named is not None]) >= 0.8
+    solved = [v for v in verdicts if v.status == Status.SUCCESS]
+    assert np.mean([np.isfinite(v.estimate) for v in solved]) >= 0.98
+
+
+def test_the_judge_finds_each_kind_of_fault():
+    shape, blocks = Shape(1, 0, 1), {k: np.ones((1, 1)) for k in ("A", "B2", "Q", "R22")}
+    case, P = examine("plain", Problem(blocks), shape), np.array([[1 + 2**0.5]])
+    assert not verdict_on(case, shape, Status.SUCCESS, P, -P).wrong
+    assert verdict_on(case, shape, Status.SUCCESS, P * (1 + 1e-7), -P).wrong
+    assert verdict_on(case, shape, Status.SUCCESS, P, -P * (1 + 1e-7)).wrong
+    assert verdict_on(case, shape, Status.SUCCESS, np.inf * P, -P).wrong
+    refused = verdict_on(case, shape, Status.PRECISION_EXHAUSTED, np.nan * P, np.nan * P)
+    assert refused.needless_refusal
+    assert not refused.false_cause
+    for cause in (Status.CRITICAL, Status.NOT_STABILIZED, Status.R22_NOT_POSITIVE):
+        assert verdict_on(case, shape, cause, np.nan * P, np.nan * P).false_cause
