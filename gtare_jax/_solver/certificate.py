@@ -113,7 +113,6 @@ def newton_correction(task: Task, point: Point, active: Flag) -> Correction:
     G, precision = jnp.where(active, state * point.G * t(state), 0), _CORRECTION_PRECISION
     precision = min(precision, epsilon(G) ** 0.5) if task.thorough else precision
     Z, missed = task.solve_lyapunov(point.L.scaled(state), G, precision)
-    # No later step would remove an asymmetry.
     Z = symmetric(Z / state / t(state))
     dK = -mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L))
     return Correction(

@@ -121,5 +121,5 @@ def diagnose(eq: Equation, status: Number, rate: Number, active: Flag) -> Number
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
     # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
     allowed = _ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
-    unreachable = _distance(eq.open_loop, eq.B, vague, allowed) <= allowed
+    unreachable = _distance(eq.open_loop, eq.B, vague, allowed) + epsilon(rate) <= allowed
     return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)

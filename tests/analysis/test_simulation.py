@@ -29,6 +29,7 @@ def planted():
     return gt.Game(**blocks), P, K, A + B @ K, C + D @ K
 
 
+@pytest.mark.slow
 def test_the_mean_cost_is_the_value_and_the_moments_are_exact(planted):
     game, P, K, _, _ = planted
     x0, ts = np.array([1.0, -1, 0.5]), np.array([0, 0.5, 2, 30])

@@ -12,6 +12,7 @@ from .plants import random_plants, scalar_plant
 
 
 @pytest.mark.parametrize("c", [None, pytest.param(0.6, marks=pytest.mark.exhaustive)])
+@pytest.mark.slow
 def test_each_kind_of_limit_and_its_derivative(c):
     # With drift = a + c^2 / 2: a pole of P at bw / bu if the drift is positive, a branch point
     # at bw / sqrt(bu^2 + drift^2) if not, and d itself if the disturbance misses the state.

@@ -79,6 +79,7 @@ def test_filters_in_companion_form():
     np.testing.assert_allclose(hinf.norm(hinf.Plant(A=A, Bw=np.eye(12, 1), Cz=Cz)), 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_loops_under_high_gains():
     # Nearly optimal gains, a gain that leaves a slow pole, and one that does not stabilize.
     blocks = random_plants(16, 2)

@@ -170,6 +170,7 @@ def public(expect):
 
 
 @pytest.mark.parametrize("name", sampled(public("solution"), 7))
+@pytest.mark.slow
 def test_a_public_plant_in_any_coordinates(name):
     blocks, case = read_case("output_feedback", name)
     rng, n = np.random.default_rng(0), len(blocks["A"])

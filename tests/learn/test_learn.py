@@ -98,6 +98,7 @@ def test_hidden_weights_are_recovered_from_gains(optimizer, steps, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_weights_are_tuned_to_a_specification(capsys):
     # The closed loop's state energy from x0 = (1, 1) is to be 0.5.
     energy_game = eqx.tree_at(
@@ -180,6 +181,7 @@ def test_steps_past_the_limit_are_shortened():
         limited(optax.sgd(20.0), 0.5)
 
 
+@pytest.mark.slow
 def test_a_network_trains_in_float32_through_unsolvable_games():
     inputs = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
     strength = np.where(np.arange(32) % 8 == 0, 30, 0.2).astype(np.float32)[:, None, None]

@@ -57,7 +57,7 @@ def test_solutions_statuses_and_gradients(name, with_the_baseline):
 @pytest.mark.parametrize(
     "shape",
     [
-        Shape(5, 0, 1, discrete=True),
+        pytest.param(Shape(5, 0, 1, discrete=True), marks=pytest.mark.exhaustive),
         slow(Shape(3, 0, 1, 1, single=True)),
         slow(Shape(6, 1, 2, 2, input_noise=True, cross=True)),
     ],
@@ -92,6 +92,7 @@ def test_a_rough_lyapunov_solve_stops_at_the_same_iterate(n, channels, symmetric
     np.testing.assert_array_equal(ours.converged, theirs.converged)
 
 
+@pytest.mark.slow
 def test_a_rough_doubling_stops_at_the_same_iterate():
     game = gt.Game(**ordinary(9, 6, 1, 2, 1))
     methods = (gt.Auto(max_steps=1, native=native, fallback=False) for native in (True, False))

@@ -14,7 +14,7 @@ PACKAGE = ROOT / "gtare_jax"
 OF_THE_MACHINE = {"batching", "elimination", "floats", "memory", "products", "stacks"}
 HEADERS = {path.stem: path for path in (PACKAGE / "_native/engine").glob("*.h")}
 # They belong to what the C++ engine does not repeat, or chooses by its layout.
-OF_JAX_ALONE = {"SETBACKS", "NEAR", "LARGEST_UNROUNDED"}
+OF_JAX_ALONE = {"SETBACKS", "NEAR", "LARGEST_UNROUNDED", "WORK_LIMIT"}
 
 
 def upper_case(name):
@@ -27,7 +27,7 @@ def in_cxx(name):
 
 
 def in_python(name):
-    paths = [path for path in PACKAGE.rglob(f"{name}.py") if path.match("_analysis/lyap*") is False]
+    paths = [path for path in PACKAGE.rglob(f"{name}.py") if not path.match("_analysis/lyap*")]
     constants = {}
     for path in paths:
         module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))

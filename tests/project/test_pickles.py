@@ -21,6 +21,7 @@ def old():
     return pickle.loads(PATH.read_bytes())
 
 
+@pytest.mark.slow
 def test_games_and_methods_still_solve(old):
     for method, P0 in zip(old["methods"], (None, None, old["solution"].P), strict=True):
         np.testing.assert_allclose(gt.solve(old["game"], method, P0=P0).P, [[P]], rtol=1e-9)

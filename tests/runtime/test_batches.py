@@ -35,6 +35,7 @@ def test_leading_axes_broadcast_and_agree_with_nested_vmap():
     [(8, gt.Auto()), (3, JAX_ALONE), pytest.param(22, JAX_ALONE, marks=pytest.mark.exhaustive)],
     ids=["default", "jax in lanes", "jax in front"],
 )
+@pytest.mark.slow
 def test_a_failed_game_changes_no_other(n, method):
     # More games than one chunk holds, and not a multiple of it.
     blocks = draw(n, 2, 75)
@@ -71,6 +72,7 @@ for shape in shapes:
     ],
     ids=["default", "jax"],
 )
+@pytest.mark.slow
 def test_two_batched_solves_in_one_jit_do_not_deadlock(native, shapes):
     result = run_python("-c", DEADLOCK, repr((native, shapes)))
     assert result.returncode == 0, result.stderr

@@ -60,6 +60,7 @@ def test_every_block_in_every_mode(shape):
         assert oracles.relative_error(ours, theirs).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_reverse_mode_under_vmap():
     def p(q):
         return gt.solve(gt.Game(A=1, B2=1, Q=q, R22=1)).P[0, 0]

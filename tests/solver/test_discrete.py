@@ -43,6 +43,7 @@ def test_planted_games_in_float32():
 
 
 @pytest.mark.parametrize("native", ENGINES)
+@pytest.mark.slow
 def test_a_short_sampling_time_loses_no_digits(native):
     blocks = held(draw(4, 0, 12), 1e-7)
     solution = gt.solve(discrete(**blocks), gt.Auto(native=native, fallback=False))

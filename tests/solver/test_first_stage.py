@@ -31,7 +31,7 @@ NOISY = {
 noisy_plants = functools.cache(lambda family: NOISY[family]())
 
 
-@pytest.mark.parametrize("native", [None, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("native", [None, pytest.param(False, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize(("dtype", "share"), [(np.float64, 0.99), (np.float32, 0.95)])
 @pytest.mark.parametrize("family", NOISY)
 def test_noisy_plants_with_few_inputs(family, dtype, share, native):

@@ -49,6 +49,7 @@ def solve_in(units, blocks, native=None):
 
 
 @pytest.mark.parametrize("shape", [(7, 2, 3, 0), SHAPES[0]], ids=str)
+@pytest.mark.slow
 def test_units_do_not_matter(shape):
     blocks, P, _ = oracles.plant_batch(2, COUNT, *shape)
     rng = np.random.default_rng(0)

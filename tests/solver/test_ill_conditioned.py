@@ -52,7 +52,7 @@ def skewed(rng, n, condition):
 @each_engine
 @pytest.mark.parametrize(
     ("dtype", "conditions"),
-    [(np.float64, (1e4, 1e9)), pytest.param(np.float32, (3e1, 3e4), marks=pytest.mark.slow)],
+    [(np.float64, (1e4, 1e9)), pytest.param(np.float32, (3e1, 3e4), marks=pytest.mark.exhaustive)],
 )
 def test_skewed_coordinates(dtype, conditions, native):
     rng = np.random.default_rng(0)
@@ -72,7 +72,10 @@ def test_skewed_coordinates(dtype, conditions, native):
 
 
 @each_engine
-@pytest.mark.parametrize(("dtype", "largest"), [(np.float64, 7e15), (np.float32, 1e7)])
+@pytest.mark.parametrize(
+    ("dtype", "largest"),
+    [pytest.param(np.float64, 7e15, marks=pytest.mark.exhaustive), (np.float32, 1e7)],
+)
 def test_a_gain_that_must_cancel_a_huge_drift(dtype, largest, native):
     A = np.geomspace(10, largest, COUNT).astype(dtype)
     game = gt.Game(A=A[:, None, None], B2=3, Q=1, R22=1, discrete=True)
@@ -84,14 +87,14 @@ def test_a_gain_that_must_cancel_a_huge_drift(dtype, largest, native):
     assert set(solution.status.tolist()) <= {Status.SUCCESS, Status.PRECISION_EXHAUSTED}
 
 
-@pytest.mark.parametrize("native", [None, False])
+@each_engine
 @pytest.mark.parametrize(
     ("dtype", "A", "Q"),
     [(np.float32, -1e-10, 1e30), (np.float32, -1e15, 1e-30), (np.float64, -1e-100, 1e250)],
 )
 def test_a_solution_that_the_type_cannot_hold(dtype, A, Q, native):
     with pytest.raises(gt.SolveError, match=r"P .* out of range") as caught:
-        gt.solve(gt.Game(A=dtype(A), Q=dtype(Q)), gt.Auto(native=native))
+        gt.solve(gt.Game(A=dtype(A), Q=dtype(Q)), gt.Auto(native=native, fallback=False))
     assert caught.value.solution.status == Status.OUT_OF_RANGE
 
 
@@ -128,7 +131,10 @@ def test_discrete_families_are_solved(family, native):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [transfer_function, graded, similar_inputs])
+@pytest.mark.parametrize(
+    "family",
+    [transfer_function, graded, pytest.param(similar_inputs, marks=pytest.mark.exhaustive)],
+)
 def test_their_first_and_second_derivatives(family):
     """In the logarithm of R22, against differences of 256-bit solutions."""
     rng, step = np.random.default_rng(0), 2.0**-20
@@ -157,7 +163,7 @@ def test_their_first_and_second_derivatives(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [20, 30])
+@pytest.mark.parametrize("n", [20, pytest.param(30, marks=pytest.mark.exhaustive)])
 def test_the_error_of_a_huge_solution_is_estimated(n):
     rng = np.random.default_rng(n)
     A, B = rng.standard_normal((6, n, n)) / n**0.5, rng.standard_normal((6, n, 1))

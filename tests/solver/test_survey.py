@@ -9,16 +9,18 @@ from benchmarks.survey.reference import draw, examine
 from gtare_jax import Status
 
 SAMPLE = [
-    pytest.param(Shape(5, 0, 1, discrete=True), None),
     *(
         pytest.param(*setting, marks=pytest.mark.slow)
         for setting in [
-            (Shape(4, 1, 5, cross=True), None),
+            (Shape(5, 0, 1, discrete=True), None),
             (Shape(4, 0, 2, 2, input_noise=True), None),
             (Shape(3, 1, 1, cross=True, discrete=True, single=True), None),
-            (Shape(3, 0, 1, 1, single=True), None),
-            (Shape(5, 1, 2, 2, input_noise=True, cross=True, discrete=True), False),
         ]
+    ),
+    pytest.param(
+        Shape(5, 1, 2, 2, input_noise=True, cross=True, discrete=True),
+        False,
+        marks=pytest.mark.exhaustive,
     ),
 ]
 

@@ -13,7 +13,7 @@ from ..._linalg.floats import ratio
 from ..._linalg.loops import blank, iterate
 from ..._linalg.norms import norm
 from ..._linalg.products import mul
-from ..._linalg.stacks import Flag, Matrix, Number, fill
+from ..._linalg.stacks import Flag, Matrix, Number, fill, symmetric
 from ..._linalg.twofold import Twofold
 from ..certificate import Correction, Verdict, certify, newton_correction, second_order
 from ..sensitivity import rounding_at
@@ -79,7 +79,8 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         return task.active & hopeful & (now.change > 1) & (now.last.steps < task.max_steps)
 
     def step(now: _State) -> _State:
-        point, K = _evaluate(task, now.P, *now.guess)
+        # A huge early step leaves an asymmetry, which no later one would remove.
+        point, K = _evaluate(task, symmetric(now.P), *now.guess)
         correction = newton_correction(task, point, running(now))
         Z = correction.P
         against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
