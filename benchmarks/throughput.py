@@ -127,11 +127,11 @@ def everyday(_: Folders) -> str:
 
 
 # States, and inputs of each player.
-NOISY = [(6, 1), (8, 1), (8, 2), (12, 2), (12, 3), (16, 3), (16, 4)]
+NOISY = [(6, 1), (8, 2), (12, 3), (16, 3), (16, 4)]
 
 
 def noisy_plants(_: Folders) -> str:
-    """Each batch repeats the solvable ones among 200 plants, up to a size of 512."""
+    """Eager calls on the solvable ones among 100 plants, repeated to a batch of 512."""
     families = {
         "regulators": noisy.regulators,
         "games": noisy.games,
@@ -139,14 +139,15 @@ def noisy_plants(_: Folders) -> str:
     }
     lines = []
     for name, family in families.items():
-        discrete, drawn = "sampled" in name, [family(n, m, 200)[0] for n, m in tqdm(NOISY, name)]
-        batches = [{k: np.resize(X, (512, *X.shape[1:])) for k, X in b.items()} for b in drawn]
-        rows, cells = _compare(batches, discrete)
-        for shape, blocks, row, rest in zip(NOISY, drawn, rows, cells, strict=True):
-            narrow = gt.Game(**{k: np.float32(X) for k, X in blocks.items()}, discrete=discrete)
+        for n, m in tqdm(NOISY, name):
+            blocks, discrete = family(n, m, 100)[0], "sampled" in name
+            batch = {k: np.resize(X, (512, *X.shape[1:])) for k, X in blocks.items()}
+            row = measure(batch, eager=True, discrete=discrete)
+            narrow = gt.Game(**{k: np.float32(X) for k, X in batch.items()}, discrete=discrete)
             shares = row.first_stage, solve(narrow, gt.Auto(fallback=False)).success.mean()
-            lines.append([name, *shape, len(blocks["A"]), *rest, *(f"{x:.1%}" for x in shares)])
-    return table(["plants", "n", "m", "solvable", *COLUMNS, "first stage", "in float32"], lines)
+            times = duration(row.ours), duration(row.theirs), row.ratio
+            lines.append([name, n, m, len(blocks["A"]), *times, *(f"{x:.1%}" for x in shares)])
+    return table(["plants", "n", "m", "solvable", *COLUMNS[:3], "first stage", "in float32"], lines)
 
 
 def _fleets(folder: Path) -> list[tuple[str, int, Row]]:

@@ -3,7 +3,6 @@
 import functools
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +23,10 @@ def _of_a_shape(folder: Path, seed: int, native: bool | None, shape: Shape) -> l
 def run(folder: Path, seed: int = 0, native: bool | None = None) -> list[Verdict]:
     """Every verdict. The exact solutions are kept in the folder, for the next run."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    work, context = functools.partial(_of_a_shape, folder, seed, native), "spawn"
+    work = functools.partial(_of_a_shape, folder, seed, native)
     # A process takes few shapes, because each compiled solver holds many memory mappings.
-    with ProcessPoolExecutor(
-        cores(), multiprocessing.get_context(context), configure, max_tasks_per_child=8
-    ) as pool:
-        batches = tqdm(pool.map(work, SHAPES), "survey", len(SHAPES))
+    with multiprocessing.get_context("spawn").Pool(cores(), configure, maxtasksperchild=8) as pool:
+        batches = tqdm(pool.imap(work, SHAPES), "survey", len(SHAPES))
         return [verdict for batch in batches for verdict in batch]
 
 
