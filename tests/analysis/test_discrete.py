@@ -166,7 +166,7 @@ def test_a_long_step_is_right_or_refused(dtype, stiffest, fastest):
     def games(rates, frequencies):
         A = [np.diag([-rate, -1]) for rate in rates]
         A += [[[0, 1], [-(omega**2), 0]] for omega in frequencies]
-        return gt.Game(A=np.array(A, dtype), B2=[1, 0], Q=np.eye(2), R22=1)
+        return gt.Game(A=np.array(A, dtype), B2=[1, 0], Q=np.eye(2, dtype=dtype), R22=1)
 
     rates, frequencies = (
         np.geomspace(1e3, stiffest, 4),
