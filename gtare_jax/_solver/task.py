@@ -81,22 +81,25 @@ class Task(NamedTuple):
 
     def value_error(self, error: Matrix, point: Point) -> Number:
         """The size of an error against P."""
-        # Where the terms cancel and P is zero, no error would be small against P itself.
-        floor = ratio(point.size, point.L.size()) * epsilon(error) ** 0.5 * identity(error)
-        matrices = error, point.P, floor
+        matrices = error, point.P, _value_floor(point)
         error, P, floor = matrices if self.origin is None else map(self.origin.value, matrices)
         units = self.tolerance.scaling.user_units()
         return _in_both_units(error, jnp.abs(P) + jnp.abs(floor), units * t(units))
 
     def gain_error(self, error: Matrix, point: Point) -> Number:
         """The size of an error against K, or against the terms of K if those nearly cancel."""
-        terms = cross_weight(*jax.tree.map(jnp.abs, (self.eq, point.P)))
+        terms = cross_weight(jax.tree.map(jnp.abs, self.eq), abs(point.P) + _value_floor(point))
         floor = epsilon(error) ** 0.25 * terms / row_sums(jnp.abs(point.R))
         matrices = error, point.K, floor
         error, K, floor = matrices if self.origin is None else map(self.origin.gain, matrices)
         scaling = self.tolerance.scaling
         units = scaling.user_input_units() * t(scaling.user_units())
         return _in_both_units(error, jnp.abs(K) + jnp.abs(floor), units)
+
+
+def _value_floor(point: Point) -> Matrix:
+    """Where the terms cancel and P is zero, no error would be small against P itself."""
+    return ratio(point.size, point.L.size()) * epsilon(point.P) ** 0.5 * identity(point.P)
 
 
 def _in_both_units(error: Matrix, size: Matrix, units: Matrix) -> Number:

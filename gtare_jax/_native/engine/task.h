@@ -25,14 +25,13 @@ struct Task {
 
   // The size of an error against P.
   [[nodiscard]] V value_error(const Matrix<V, N>& error, const Point<V, N>& point) const {
-    const V floor = ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon);
-    return in_both_units(error, shifted(abs(point.P), floor), units);
+    return in_both_units(error, value_size(point), units);
   }
 
   // What an error of K is measured against: K, or its terms if those nearly cancel.
   [[nodiscard]] Matrix<V, int, N> gain_size(const Equation<V, N>& sizes,
                                             const Point<V, N>& point) const {
-    const auto terms = weights_at(sizes, abs(point.P)).first;
+    const auto terms = weights_at(sizes, value_size(point)).first;
     const auto rows = row_sums(abs(point.R));
     const V share = std::pow(V::kEpsilon, 0.25);
     return tabulate(terms.rows, terms.columns, [&](int i, int j) {
@@ -45,6 +44,11 @@ struct Task {
   }
 
  private:
+  // Where the terms cancel and P is zero, no error would be small against P itself.
+  [[nodiscard]] static Matrix<V, N> value_size(const Point<V, N>& point) {
+    return shifted(abs(point.P), ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon));
+  }
+
   template <class Error, class Left>
   [[nodiscard]] V in_both_units(const Error& error, const Error& size, const Left& left) const {
     return maximum(ratio(norm(error), norm(size)),
