@@ -7,35 +7,35 @@ L_K(X) <= -I bounds the answer to any residual E: Y lies between -|E| X and |E| 
 If P is too ill-conditioned for that, the solution is found in a basis that suits it, and compared.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand, require
 from .._game.equation import Equation, Point, coupling, signs_hold
 from .._game.game import Game
-from .._game.parts import Parts, assemble, lost_in_assembly, symmetric_part, to_parts
-from .._game.scaling import balance
+from .._game.parts import Parts, symmetric_part, to_parts
 from .._linalg import lyapunov
 from .._linalg.elimination import is_positive_definite
 from .._linalg.floats import epsilon, ratio
-from .._linalg.norms import every, norm
+from .._linalg.norms import norm
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix, Number, fill, identity, rows, t
 from .._native import operations
+from .._native.operations import Options
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
-from .._runtime.compiling import jit_keeping
+from .._runtime.compiling import is_eager, jit_keeping
 from .._runtime.exporting import exportable
 from .._solver.certificate import ROUGH
 from .._solver.change_of_basis import rebase
 from .._solver.methods.auto import Auto
 from .._solver.methods.newton import evaluate, refine
-from .._solver.pipeline import input_status, make_task
+from .._solver.pipeline import make_task
 from .._solver.sensitivity import rounding_at
 from .._solver.task import Task
 
@@ -43,7 +43,6 @@ from .._solver.task import Task
 _SAFETY = 2
 # A P that is further from the solution than this is not near it.
 _NEAR = 0.1
-_FIRST_STAGE = Auto(fallback=False)
 
 
 @exportable
@@ -75,12 +74,10 @@ def _remainder(eq: Equation, point: Point, unit: Matrix, X: Matrix, Z: Matrix, E
     return jnp.where(room > 0, y, jnp.nan)
 
 
-def _task(parts: dict[str, Matrix]) -> tuple[Task, Matrix]:
+def _task(options: Options, parts: dict[str, Matrix]) -> tuple[Task, Matrix]:
     """The game with the symmetric part of P as its start, and P itself in the same units."""
-    eq = assemble(parts)
-    low, scaling, P = lost_in_assembly(parts, eq), balance(eq), symmetric_part(parts["P"])
-    task = make_task(_FIRST_STAGE, eq, low, scaling, P, input_status(eq) == 0)
-    return task, scaling.to_scaled(parts["P"])
+    task = make_task(parts | {"P0": parts["P"]}, options, None)[0]
+    return task, task.tolerance.scaling.to_scaled(parts["P"])
 
 
 def _size(task: Task, M: Matrix) -> Number:
@@ -89,8 +86,7 @@ def _size(task: Task, M: Matrix) -> Number:
     return norm(units * M * t(units))
 
 
-def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
-    task, P = _task(parts)
+def _judge(task: Task, P: Matrix) -> tuple[Number, Number, Number]:
     eq, scaling, eps = task.eq, task.tolerance.scaling, epsilon(P)
     point = evaluate(task, symmetric_part(P))
 
@@ -118,43 +114,40 @@ def _judge(parts: dict[str, Matrix]) -> tuple[Number, Number, Number]:
     return jnp.where(near, error, jnp.inf), jnp.where(near, condition, jnp.inf), decay
 
 
-def _compare(chunk: tuple[dict[str, Matrix], tuple[Number, Number], Flag]) -> tuple[Number, Number]:
+def _compare(task: Task, P: Matrix, active: Flag) -> tuple[Number, Number]:
     """The error and the condition, from the certified solution in a new basis."""
-    task, P = _task(chunk[0])
-    task = task._replace(active=task.active & chunk[2] & every(jnp.isfinite(P)))
-    eq, low, origin, root = rebase(task, _FIRST_STAGE)
-    found, verdict = refine(task._replace(eq=eq, low=low, origin=origin, P=root.P))
+    task = task._replace(active=task.active & active)
+    eq, low, origin, root, *_ = rebase(task)
+    found, verdict = refine(task._replace(eq=eq, low=low, origin=origin, P=root))
     exact, eps = origin.value(found.P), epsilon(P)
     error = _SAFETY * (ratio(_size(task, P - exact), _size(task, exact)) + verdict.error + eps)
     near = (verdict.status == 0) & (error <= _NEAR)
     return jnp.where(near, error, jnp.inf), jnp.where(near, 2 * verdict.sensitivity / eps, jnp.inf)
 
 
-def _estimate(parts: Parts) -> list[Array]:
-    n = parts["A"].shape[-1]
-    return list(operations.accuracy(parts, lambda parts: map_chunks(_judge, parts, n)))
+def _on_flat_batch(fallback: bool, parts: Parts) -> list[Array]:
+    n, options = parts["A"].shape[-1], Auto()._options(parts)
 
+    def compare(chunk: tuple[dict[str, Matrix], Any, Flag]) -> tuple[Number, Number]:
+        return _compare(*_task(options, chunk[0]), chunk[2])
 
-def _compare_if_infinite(problems: tuple[Parts, tuple[Array, Array]]) -> tuple[Array, Array]:
-    parts, found = problems
-    finite = jnp.isfinite(parts["P"]).all((1, 2))
-    return revisit(
-        _compare, parts, found, finite & jnp.isinf(found[0][:, 0, 0]), parts["A"].shape[-1]
-    )
+    def in_jax(parts: Parts) -> tuple[Array, ...]:
+        error, condition, decay = map_chunks(lambda x: _judge(*_task(options, x)), parts, n)
+        if fallback:
+            wanted = jnp.isfinite(parts["P"]).all((1, 2)) & jnp.isinf(error[:, 0, 0])
+            error, condition = revisit(compare, parts, (error, condition), wanted, n)
+        return error, condition, decay
+
+    return list(operations.accuracy(parts, in_jax, options, fallback))
 
 
 @jit_keeping(32)
-def _first_stage(game: Game, P: Array) -> tuple[Accuracy, Array]:
+def _accuracy(game: Game, P: Array, *, fallback: bool) -> tuple[Accuracy, Array]:
+    """The fields, and whether a change of basis could improve any."""
     parts = lax.stop_gradient(to_parts(game, P=P))
-    found = Accuracy(*(X[..., 0, 0] for X in over_problems(_estimate, parts)))
+    fields = over_problems(functools.partial(_on_flat_batch, fallback), parts)
+    found = Accuracy(*(X[..., 0, 0] for X in fields))
     return found, jnp.any(jnp.isinf(found.error) & jnp.isfinite(parts["P"]).all((-2, -1)))
-
-
-@jit_keeping(16)
-def _later_stage(game: Game, P: Array, first: Accuracy) -> Accuracy:
-    found = first.error[..., None, None], first.condition[..., None, None]
-    found = over_problems(_compare_if_infinite, lax.stop_gradient((to_parts(game, P=P), found)))
-    return Accuracy(found[0][..., 0, 0], found[1][..., 0, 0], first.decay)
 
 
 def accuracy(game: Game, P: Any) -> Accuracy:
@@ -165,5 +158,9 @@ def accuracy(game: Game, P: Any) -> Accuracy:
     """
     require({"P": P}, "P")
     P = as_operand("P", P)
-    found, pending = _first_stage(game, P)
-    return _later_stage(game, P, found) if isinstance(pending, Tracer) or pending else found
+    if is_eager((game, P)):
+        # The change of basis is compiled only when a game needs it.
+        found, pending = _accuracy(game, P, fallback=False)
+        if not pending:
+            return found
+    return _accuracy(game, P, fallback=True)[0]

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
@@ -17,6 +16,7 @@ from .._game.parts import Parts, equation_from, to_parts
 from .._linalg.loops import MOST_REPEATS
 from .._linalg.lyapunov import Lyapunov
 from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.internals import Tracer
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, on_each_device
 from .._runtime.warnings import warn

@@ -2,24 +2,21 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._game.equation import Equation
+from .._game.equation import linearize
 from .._game.game import Game, blocks_of
-from .._game.parts import to_equation
-from .._game.scaling import Scaling, balance
-from .._linalg import lyapunov
-from .._linalg.stacks import fill
-from .._runtime.chunks import to_stacks
+from .._game.parts import Parts, equation_from, to_parts
+from .._game.scaling import apply
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_keeping
+from .._runtime.sharding import batch_of
 from .._solution.solution import SolveError
 from .._solution.status import Status
 from .._solution.wording import Terms, message, with_advice
 from .._solver.methods import nested
 from .._solver.methods.nested import Iterate, Nested
-from .._solver.pipeline import input_status, make_task
-from .._solver.task import Task
 
 _NESTED = Nested()
 
@@ -40,31 +37,26 @@ class NestedHistory(eqx.Module):
     residual: Float[Array, " steps"]
 
 
-def _task(eq: Equation, method: Nested) -> tuple[Task, Scaling, Array]:
-    fault = input_status(eq)
-    scaling = balance(eq)
-    task = make_task(method, eq, jax.tree.map(jnp.zeros_like, eq), scaling, None, fault == 0)
-    # The stack has no leading axis, which the native solver needs.
-    task = task._replace(solve_lyapunov=lambda L, M, aim: lyapunov.solve(L, M, fill(M, aim)))
-    return task, scaling, fault
-
-
 @jit_keeping(8)
-def _record(eq: Equation, *, method: Nested) -> tuple[NestedHistory, Array, Array]:
+def _record(parts: Parts, *, method: Nested) -> tuple[NestedHistory, Array, Array]:
     """The history padded to `max_steps`, the number of steps taken, and the status."""
-    task, scaling, fault = _task(to_stacks(eq), method)
+    parts = {name: X[None] for name, X in parts.items()}
 
-    def advance(now: Iterate, _: None) -> tuple[Iterate, NestedHistory]:
-        new = jax.lax.cond(
-            jnp.all(nested.running(task, now)), lambda: nested.outer_step(task, now), lambda: now
+    def advance(now: Iterate, _: None) -> tuple[Iterate, tuple[Array, Array]]:
+        new = lax.cond(
+            now.running.all(), lambda: nested.outer_step(method, parts, now), lambda: now
         )
-        matrices = now.point.P, new.Z, now.point.G * scaling.rate
-        P, Z, M = (scaling.from_scaled(X)[..., 0] for X in matrices)
-        return new, NestedHistory(P, Z, M, now.point.residual.squeeze())
+        return new, (now.P[0], new.Z[0])
 
-    last, history = jax.lax.scan(advance, nested.first_iterate(task), length=task.max_steps)
-    status = jnp.where(fault == 0, nested.conclude(task, last).status, fault)
-    return history, last.steps.squeeze(), status.squeeze()
+    limit = method._options(parts).max_steps
+    last, (P, Z) = lax.scan(advance, nested.first_iterate(parts), length=limit)
+    result = nested.conclude(method, parts, last)
+
+    eq, scaling = to_stacks((equation_from(parts | {"P": P})[0], result.scaling))
+    point = linearize(apply(eq, scaling), scaling.to_scaled(to_stacks(P)))
+    M = from_stacks(scaling.from_scaled(point.G * scaling.rate))
+    history = NestedHistory(P, Z, M, point.residual.reshape(limit))
+    return history, last.steps.squeeze(), result.status.squeeze()
 
 
 def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) -> NestedHistory:
@@ -77,14 +69,14 @@ def nested_history(game: Game, method: Nested = _NESTED, *, throw: bool = True) 
         method: The scheme's options.
         throw: Whether a failure raises `SolveError`. If not, the steps up to it are returned.
     """
-    eq, _ = to_equation(game)
-    if eq.A.ndim > 2:
-        raise ValueError(f"nested_history takes one game; got a batch of shape {eq.A.shape[:-2]}.")
-    history, steps, status = _record(eq, method=method)
+    parts = to_parts(game)
+    if batch := batch_of(parts):
+        raise ValueError(f"nested_history takes one game; got a batch of shape {batch}.")
+    history, steps, status = _record(parts, method=method)
     if throw and status != Status.SUCCESS:
         name, terms = (
             Status(int(status)).name,
             Terms("game", frozenset(blocks_of(game)), game.discrete),
         )
-        raise SolveError(with_advice(message(name, terms), name, eq.A.dtype))
+        raise SolveError(with_advice(message(name, terms), name, history.P.dtype))
     return jax.tree.map(lambda X: X[: int(steps)], history)

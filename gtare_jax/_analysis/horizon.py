@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from .._game.arrays import require
@@ -31,6 +30,7 @@ from .._runtime.batching import over_problems
 from .._runtime.chunks import from_stacks, map_chunks, to_stacks
 from .._runtime.compiling import jit_keeping
 from .._runtime.exporting import exportable
+from .._runtime.internals import Tracer
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, broadcast, on_each_device, vary_together
 from .._solution.status import Status, first_failure

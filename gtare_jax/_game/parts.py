@@ -115,30 +115,6 @@ def lost_in_assembly(parts: Mapping[str, Matrix], eq: Equation) -> Equation:
     return dataclasses.replace(lost, A=A, Q=Q, R=block_diagonal(R11, R22), h=eq.h)
 
 
-def disassemble(eq: Equation) -> dict[str, Matrix]:
-    """The parts from which `assemble` makes this equation, in another unit of time if discrete."""
-    n, m1 = rows(eq.A), eq.maximizers or 0
-    h = 1 if eq.h is None else eq.h
-    R = h * eq.R
-    parts = {"A": h * eq.A, "B1": h * eq.B[..., :m1, :], "B2": h * eq.B[..., m1:, :], "Q": h * eq.Q}
-    parts |= {"R11": R[..., :m1, :m1, :], "R12": R[..., :m1, m1:, :], "R22": R[..., m1:, m1:, :]}
-
-    def one_below_the_other(X: Matrix) -> Matrix:
-        by_channel = X.reshape(*X.shape[:-3], n, rows(X) // n, *X.shape[-2:])
-        return h**0.5 * jnp.swapaxes(by_channel, -4, -3).reshape(X.shape)
-
-    if eq.h is not None:
-        parts |= {"A": parts["A"] + identity(eq.A), "h": jnp.ones_like(eq.h)}
-    if eq.S is not None:
-        parts |= {"S1": h * eq.S[..., :m1, :, :], "S2": h * eq.S[..., m1:, :, :]}
-    if eq.C is not None:
-        parts["C"] = one_below_the_other(eq.C)
-    if eq.D is not None:
-        D = one_below_the_other(eq.D)
-        parts |= {"D1": D[..., :m1, :], "D2": D[..., m1:, :]}
-    return parts
-
-
 def equation_from(parts: Parts) -> tuple[Equation, dict[str, Array]]:
     """The `Equation` and the companions, all broadcast to one batch shape.
 

@@ -154,3 +154,12 @@ def balance(eq: Equation, *, damped: bool = False) -> Scaling:
     cost = _or_one(jnp.where(weighted > 0, rate / weighted, controlled / rate))
     root = power_of_two(jnp.sqrt(rate))
     return Scaling(power_of_two(f.state * jnp.sqrt(cost)), u * root, root * root)
+
+
+def balance_again(eq: Equation) -> Scaling:
+    """`balance` for a game that has been scaled before, so that its discrete step need not be 1."""
+    if eq.h is None:
+        return balance(eq)
+    ones = (jnp.ones_like(X[..., :1, :]) for X in (eq.A, t(eq.B)))
+    found = balance(apply(eq, Scaling(*ones, rate=1 / eq.h)))
+    return found._replace(rate=found.rate / eq.h)

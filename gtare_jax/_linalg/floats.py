@@ -16,6 +16,10 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(top == 0, 0, top / bottom)
 
 
+def as_complex(X: Array) -> Array:
+    return lax.complex(X, jnp.zeros_like(X))
+
+
 def power_of_two(X: Array) -> Array:
     """X rounded down to a power of two: a factor that scales without rounding error."""
     info = jnp.finfo(X.dtype)

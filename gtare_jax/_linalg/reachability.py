@@ -14,22 +14,18 @@ from jaxtyping import Array
 
 from .._runtime.sharding import vary_together
 from . import lapack
-from .floats import ratio
+from .floats import as_complex, ratio
 from .loops import iterate
 from .norms import inner, norm, total
 from .products import mul
 from .stacks import Flag, Matrix, Number, constant, fill, identity, rows, t
 
 # A repeated pole is approached at a bit a step, and a simple one far faster.
-_STEPS = 30
+_SEARCH_STEPS = 30
 # A start is given up after so many steps that did not halve the singular value.
-_SETBACKS = 3
+_SEARCH_SETBACKS = 3
 # The starts are the poles of A on a subspace of this dimension, from so many sweeps over them.
-_SUBSPACE, _SWEEPS = 8, 40
-
-
-def _as_complex(X: Matrix) -> Matrix:
-    return lax.complex(X, jnp.zeros_like(X))
+_SUBSPACE, _ROOT_SWEEPS = 8, 40
 
 
 def _rough_poles(M: Matrix) -> Matrix:
@@ -45,22 +41,22 @@ def _rough_poles(M: Matrix) -> Matrix:
         return N + c * eye, c
 
     first = vary_together(jnp.broadcast_to(eye, M.shape), M)
-    coefficients = _as_complex(lax.scan(coefficient, first, jnp.arange(1, k + 1, dtype=M.dtype))[1])
+    coefficients = as_complex(lax.scan(coefficient, first, jnp.arange(1, k + 1, dtype=M.dtype))[1])
 
     def sweep(_: Array, z: Matrix) -> Matrix:
         value = functools.reduce(lambda value, c: value * z + c, coefficients, jnp.ones_like(z))
-        return z - ratio(value, jnp.prod(z - t(z) + _as_complex(eye), -2, keepdims=True))
+        return z - ratio(value, jnp.prod(z - t(z) + as_complex(eye), -2, keepdims=True))
 
     # A spiral has no symmetry that the roots could get stuck in.
     spiral = constant((0.4 + 0.8j) ** np.arange(1, k + 1)[:, None], coefficients[0])
-    return lax.fori_loop(0, _SWEEPS, sweep, spiral + 0 * coefficients[0])
+    return lax.fori_loop(0, _ROOT_SWEEPS, sweep, spiral + 0 * coefficients[0])
 
 
 def _starts(A: Matrix, P: Matrix) -> Number:
     """The poles of A where P is largest, along a new first axis."""
     W = lapack.eigenvectors(P)[..., -_SUBSPACE:, :]
     small = mul(t(W), A, W)
-    poles = _as_complex(norm(small)) * _rough_poles(ratio(small, norm(small)))
+    poles = as_complex(norm(small)) * _rough_poles(ratio(small, norm(small)))
     return jnp.moveaxis(poles[..., None, :, :], -4, 0)
 
 
@@ -68,9 +64,9 @@ def _nearest_unstable(s: Number, h: Number | None) -> Number:
     """With Re s >= 0, or in discrete time with |1 + hs| >= 1."""
     if h is None:
         return lax.complex(jnp.maximum(s.real, 0), s.imag)
-    z, margin = 1 + _as_complex(h) * s, jnp.minimum(2 * s.real + h * jnp.abs(s) ** 2, 0)
-    outwards = jnp.where(z == 0, 1, z / _as_complex(jnp.abs(z)))
-    return s - outwards * _as_complex(margin / (1 + jnp.abs(z)))
+    z, margin = 1 + as_complex(h) * s, jnp.minimum(2 * s.real + h * jnp.abs(s) ** 2, 0)
+    outwards = jnp.where(z == 0, 1, z / as_complex(jnp.abs(z)))
+    return s - outwards * as_complex(margin / (1 + jnp.abs(z)))
 
 
 class _Search(NamedTuple):
@@ -89,22 +85,22 @@ def distance_to_unstabilizable(
     """
     A, h = ratio(A, norm(A)), None if h is None else h * norm(A)
     B = ratio(B, jnp.sqrt(jnp.sum(B * B, -3, keepdims=True)))
-    pencil = _as_complex(jnp.concatenate([A, B], -2))
-    shift = _as_complex(jnp.concatenate([jnp.broadcast_to(identity(A), A.shape), 0 * B], -2))
+    pencil = as_complex(jnp.concatenate([A, B], -2))
+    shift = as_complex(jnp.concatenate([jnp.broadcast_to(identity(A), A.shape), 0 * B], -2))
 
     def step(last: _Search) -> _Search:
         s = _nearest_unstable(last.s, h)
         left, value, right = lapack.least_singular(pencil - s * shift)
         slope = inner(mul(jnp.conj(t(left)), shift), t(right))
         setbacks = last.setbacks + (value > last.value / 2).astype(jnp.int32)
-        return _Search(s + _as_complex(value) / slope, jnp.minimum(value, last.value), setbacks)
+        return _Search(s + as_complex(value) / slope, jnp.minimum(value, last.value), setbacks)
 
     def search(least: Number, start: Number) -> tuple[Number, None]:
         def running(now: _Search) -> Flag:
-            hopeful = jnp.isfinite(now.s) & (now.setbacks < _SETBACKS)
+            hopeful = jnp.isfinite(now.s) & (now.setbacks < _SEARCH_SETBACKS)
             return active & hopeful & (jnp.minimum(now.value, least) > goal)
 
         first = _Search(start, fill(A, jnp.inf), fill(A, 0, jnp.int32))
-        return jnp.minimum(least, iterate(step, first, running, _STEPS).value), None
+        return jnp.minimum(least, iterate(step, first, running, _SEARCH_STEPS).value), None
 
     return lax.scan(search, norm(A) + 1, _starts(A, P))[0]

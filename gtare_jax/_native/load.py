@@ -10,11 +10,11 @@ import jax
 
 # Set it to the name of an instruction set to use that one, or to "none".
 _CHOICE = "GTARE_INSTRUCTIONS"
-_HANDLERS = ("gtare_first_stage", "gtare_lyapunov", "gtare_accuracy")
-_REMEDY = (
-    "To get it, install a C++17 compiler (g++ or clang++), and then install gtare-jax again "
-    "with pip's --force-reinstall --no-cache-dir --no-deps."
-)
+# The engine has the same number. Raise both whenever a handler's buffers or options change.
+BINDING_VERSION = 2
+HANDLERS = ("first_stage", "newton", "fallback", "tangent", "cotangent", "accuracy", "lyapunov")
+_REINSTALL = "install gtare-jax again with pip's --force-reinstall --no-cache-dir --no-deps."
+_REMEDY = f"To get it, install a C++17 compiler (g++ or clang++), and then {_REINSTALL}"
 
 
 class Engine(NamedTuple):
@@ -54,11 +54,16 @@ def _lapack(kind: str) -> Any:
     return (ctypes.c_void_p * len(capsules))(*map(_address, capsules))
 
 
+def _version(library: ctypes.CDLL) -> int:
+    """Of its binding. The first did not state it."""
+    return library.gtare_binding_version() if hasattr(library, "gtare_binding_version") else 1
+
+
 def _register(library: ctypes.CDLL) -> None:
-    library.gtare_use_lapack(_lapack("s"), _lapack("d"))
+    library.gtare_use_lapack(*map(_lapack, "sdcz"))
     # Until the back end has started, JAX would put off the registration, and so its errors.
     jax.devices("cpu")
-    for name in _HANDLERS:
+    for name in (f"gtare_{handler}" for handler in HANDLERS):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
 
 
@@ -78,6 +83,8 @@ def engine() -> Engine:
         choice = choice or next(iter(usable))
         if choice not in usable:
             return Engine(None, f"{_CHOICE} is {choice}; expected {', '.join(usable)} or none.")
+        if _version(usable[choice]) != BINDING_VERSION:
+            return Engine(None, f"it was built from other sources. To build it anew, {_REINSTALL}")
         _register(usable[choice])
     except (OSError, AttributeError, RuntimeError) as error:
         return Engine(None, f"it does not load ({error}). {_REMEDY}")

@@ -1,11 +1,12 @@
 """What the engine can do, on flat batches `(problems, rows, columns)`.
 
-An operand that the batch shares has length 1, and one that is absent is 0 x 0. The order of
-operands and results is that of the structs in pipeline.h, accuracy.h and handlers.cc.
+An operand that the batch shares has length 1, and one that is absent is 0 x 0. Buffers are passed
+by position, so a change here needs a new `BINDING_VERSION` in load.py.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,66 +17,137 @@ from .._game.game import BLOCKS
 from .._linalg import lyapunov
 from .._linalg.lyapunov import Lyapunov, Solved
 from .._linalg.stacks import Matrix, Number
+from .._runtime.batching import flattened
 from .._runtime.chunks import count_of, from_stacks, map_chunks, to_stacks
-from .lowering import Call, run
+from .._runtime.sharding import batch_of
+from .linear import Named, Shapes
+from .lowering import run
+
+_PARTS = (*BLOCKS, "h")
+RESULTS = ("P", "K", "R_inverse", "state", "input", "rate", "status", "residual", "steps")
+_SOLUTIONS = (*_PARTS, *RESULTS, "resumed")
+# The derivatives of those, and of the blocks.
+_D_RESULTS, _D_BLOCKS = ("dP", "dK"), tuple(f"d{name}" for name in BLOCKS)
+
+# The operands and the results of each handler, in the order of its structs.
+SIGNATURES = {
+    "first_stage": ((*_PARTS, "P0"), RESULTS),
+    "newton": ((*_PARTS, "P0"), RESULTS),
+    "fallback": ((*_PARTS, *RESULTS), RESULTS),
+    "tangent": ((*_SOLUTIONS, *_D_BLOCKS), _D_RESULTS),
+    "cotangent": ((*_SOLUTIONS, *_D_RESULTS), _D_BLOCKS),
+    "accuracy": ((*_PARTS, "P"), ("error", "condition", "decay")),
+    "lyapunov": (("A", "C", "h", "M", "state"), ("X", "error", "converged")),
+}
+
+
+class Options(NamedTuple):
+    """Those of a method, as the engine takes them."""
+
+    rtol: float
+    acceptable: float
+    gain: float
+    max_steps: int
+    signs: bool
+
+
+def _call_handler(
+    handler: str,
+    operands: Mapping[str, Array],
+    results: Mapping[str, jax.ShapeDtypeStruct],
+    options: Mapping[str, Any],
+) -> Named:
+    """Call the engine. A result that is named as an operand is written in its place."""
+    inputs, outputs = SIGNATURES[handler]
+    absent = jnp.zeros((1, 0, 0), operands["A"].dtype)
+    call = jax.ffi.ffi_call(
+        f"gtare_{handler}",
+        [results.get(name, absent) for name in outputs],
+        input_output_aliases={inputs.index(k): i for i, k in enumerate(outputs) if k in inputs},
+    )
+    # The engine takes float64, int64 and bool.
+    attributes = {
+        name: X if isinstance(X, bool) else np.array(X)[()] for name, X in options.items()
+    }
+    found = call(*(operands.get(name, absent) for name in inputs), **attributes)
+    return {name: X for name, X in zip(outputs, found, strict=True) if name in results}
 
 
 def _call(
     handler: str,
     operands: Mapping[str, Array | None],
     results: Sequence[tuple[int, int, Any]],
-    twin: Callable[[dict[str, Array]], Any],
+    twin: Callable[[Named], Any],
     native: bool | None,
     **options: Any,
 ) -> Sequence[Array]:
-    """Run a handler. `twin` takes the operands that are present, by name."""
-    count, absent = count_of(operands), jnp.zeros((1, 0, 0), results[0][2])
-    present = [X is not None for X in operands.values()]
-    names = list(operands)
+    """Run a handler or its twin, which takes the operands that are present, by name."""
+    given = {name: X for name in SIGNATURES[handler][0] if (X := operands.get(name)) is not None}
+    count = count_of(operands)
+    types = [jax.ShapeDtypeStruct((count, *shape), dtype) for *shape, dtype in results]
 
-    def flat_twin(*arrays: Array) -> list[Array]:
-        given = {name: X for name, X, there in zip(names, arrays, present, strict=True) if there}
-        return jax.tree.leaves(twin(given))
+    def in_cxx(*arrays: Array) -> list[Array]:
+        named = dict(zip(SIGNATURES[handler][1], types, strict=True))
+        found = _call_handler(handler, dict(zip(given, arrays, strict=True)), named, options)
+        return list(found.values())
 
-    shapes = tuple(jax.ShapeDtypeStruct((count, *shape), dtype) for *shape, dtype in results)
-    call = Call(handler, tuple(options.items()), shapes, flat_twin)
-    return run(call, [absent if X is None else X for X in operands.values()], native)
+    def in_jax(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(twin(dict(zip(given, arrays, strict=True))))
+
+    return run(in_cxx, in_jax, list(given.values()), types, native)
 
 
-def first_stage(
-    parts: Mapping[str, Array],
-    twin: Callable[[dict[str, Array]], Any],
+def stage(
+    handler: str,
+    operands: Mapping[str, Array],
+    twin: Callable[[Named], Any],
     native: bool | None,
-    rtol: float,
-    acceptable: float,
-    gain: float,
-    max_steps: int,
-    signs: bool,
+    options: Options,
+    **more: bool,
 ) -> Sequence[Array]:
-    """The leaves of the pipeline's `Result` after the first stage of `Auto`."""
-    n, m = parts["A"].shape[-1], parts["B1"].shape[-1] + parts["B2"].shape[-1]
-    real, integer = parts["A"].dtype, np.int32
+    """The `RESULTS` after the first stage, the fallback or Newton's method."""
+    n, m = operands["A"].shape[-1], operands["B1"].shape[-1] + operands["B2"].shape[-1]
+    real, integer = operands["A"].dtype, np.int32
     matrices = [(*shape, real) for shape in ((n, n), (m, n), (m, m), (n, 1), (m, 1), (1, 1))]
-    return _call(
-        "gtare_first_stage",
-        {name: parts.get(name) for name in (*BLOCKS, "h", "P0")},
-        [*matrices, (1, 1, integer), (1, 1, real), (1, 1, integer)],
-        twin,
-        native,
-        rtol=np.float64(rtol),
-        acceptable=np.float64(acceptable),
-        gain=np.float64(gain),
-        max_steps=np.int64(max_steps),
-        signs=signs,
-    )
+    results = [*matrices, (1, 1, integer), (1, 1, real), (1, 1, integer)]
+    return _call(handler, operands, results, twin, native, **options._asdict(), **more)
+
+
+def derivative(
+    handler: str, operands: Named, shapes: Shapes, options: Options, fallback: bool
+) -> Named:
+    """Tangents or cotangents, as `linear.Handler` describes. Here any leading axes will do."""
+    dtype = operands["A"].dtype
+    batch = np.broadcast_shapes(batch_of(operands), *(shape[:-2] for shape in shapes.values()))
+    count = math.prod(batch)
+    if count == 0:
+        return {name: jnp.zeros(shape, dtype) for name, shape in shapes.items()}
+
+    def is_shared(shape: tuple[int, ...]) -> bool:
+        return math.prod(shape[:-2]) == 1
+
+    def finish(X: Array, shape: tuple[int, ...]) -> Array:
+        """The engine sums over all games or none, and other sums are left for here."""
+        if is_shared(shape):
+            return X.reshape(shape)
+        summed = tuple(axis for axis, length in enumerate(shape[:-2]) if length == 1)
+        return X.reshape(batch + shape[-2:]).sum(summed, keepdims=True)
+
+    results = {
+        name: jax.ShapeDtypeStruct((1 if is_shared(shape) else count, *shape[-2:]), dtype)
+        for name, shape in shapes.items()
+    }
+    named = options._asdict() | {"fallback": fallback}
+    found = _call_handler(handler, flattened(operands, batch), results, named)
+    return {name: finish(found[name], shape) for name, shape in shapes.items()}
 
 
 def accuracy(
-    parts: Mapping[str, Array], twin: Callable[[dict[str, Array]], Any]
+    parts: Mapping[str, Array], twin: Callable[[Named], Any], options: Options, fallback: bool
 ) -> Sequence[Array]:
     """The fields of `Accuracy` for the games and their P."""
-    operands = {name: parts.get(name) for name in (*BLOCKS, "h", "P")}
-    return _call("gtare_accuracy", operands, 3 * [(1, 1, parts["A"].dtype)], twin, None)
+    results = 3 * [(1, 1, parts["A"].dtype)]
+    return _call("accuracy", parts, results, twin, None, **options._asdict(), fallback=fallback)
 
 
 def solve_lyapunov(
@@ -89,18 +161,18 @@ def solve_lyapunov(
     """`lyapunov.solve_in_units`, for L or its adjoint."""
     n, symmetric = M.shape[-1], L.symmetric
 
-    def work(x: dict[str, Array]) -> Solved:
+    def work(x: Named) -> Solved:
         L, state = Lyapunov(x["A"], x.get("C"), x.get("h"), symmetric), x["state"]
         L, state = (L.adjoint(), 1 / state) if adjoint else (L, state)
         return lyapunov.solve_in_units(L, x["M"], state, tolerance)
 
     results = _call(
-        "gtare_lyapunov",
+        "lyapunov",
         {"A": L.A, "C": L.C, "h": L.h, "M": M, "state": state},
         [(n, n, M.dtype), (1, 1, M.dtype), (1, 1, np.bool_)],
         lambda x: map_chunks(work, x, n),
         native,
-        tolerance=np.float64(tolerance),
+        tolerance=tolerance,
         symmetric=symmetric,
         adjoint=adjoint,
     )

@@ -17,17 +17,21 @@ from .sharding import batch_of, is_spread, on_each_device
 Result = TypeVar("Result")
 
 
-def _on_flat_batch(function: Callable[[Any], Result], rank: int, inputs: PyTree) -> Result:
-    batch = batch_of(inputs, rank)
-    count = math.prod(batch)
+def flattened(inputs: Result, batch: tuple[int, ...]) -> Result:
+    """Arrays with one leading axis for those of the batch. It has length 1 if all share it."""
 
     def flatten(X: Array) -> Array:
-        own = X.shape[rank:]
-        if math.prod(X.shape[:rank]) == 1:
+        own = X.shape[len(batch) :]
+        if math.prod(X.shape[: len(batch)]) == 1:
             return X.reshape(1, *own)
-        return jnp.broadcast_to(X, batch + own).reshape(count, *own)
+        return jnp.broadcast_to(X, batch + own).reshape(math.prod(batch), *own)
 
-    flat = jax.tree.map(flatten, inputs)
+    return jax.tree.map(flatten, inputs)
+
+
+def _on_flat_batch(function: Callable[[Any], Result], rank: int, inputs: PyTree) -> Result:
+    batch = batch_of(inputs, rank)
+    count, flat = math.prod(batch), flattened(inputs, batch)
     if count == 0:
         one = jax.tree.map(lambda X: jax.ShapeDtypeStruct((1, *X.shape[1:]), X.dtype), flat)
         shapes = jax.eval_shape(function, one)

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.core import Tracer
+
+from .internals import Tracer
 
 Result = TypeVar("Result")
 
@@ -27,7 +28,7 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-def _is_eager(arrays: Any) -> bool:
+def is_eager(arrays: Any) -> bool:
     """Whether a call is a program of its own. Only that may choose its compiler's options."""
     return not any(isinstance(X, Tracer) for X in (*jax.tree.leaves(arrays), lax.iota(np.int32, 1)))
 
@@ -57,7 +58,7 @@ def jit_keeping(
                 (np.shape(X), getattr(X, "dtype", None)) for X in jax.tree.leaves(arrays)
             )
             with jax.disable_jit(False), jax.debug_nans(False):
-                return program(shapes, not hot and _is_eager(arrays), **static)(*arrays)
+                return program(shapes, not hot and is_eager(arrays), **static)(*arrays)
 
         return call
 
@@ -68,9 +69,9 @@ def in_its_precision(rule: Callable[..., Result]) -> Callable[..., Result]:
     """For a rule that JAX calls later, when the caller's `with jax.enable_x64` may have ended."""
 
     @functools.wraps(rule)
-    def call(*arguments: Any) -> Result:
+    def call(*arguments: Any, **static: Any) -> Result:
         wide = any(getattr(X, "dtype", None) == np.float64 for X in jax.tree.leaves(arguments))
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
-            return rule(*arguments)
+            return rule(*arguments, **static)
 
     return call

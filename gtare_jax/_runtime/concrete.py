@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax.core import Tracer
+from .internals import Tracer
 
 
 def is_concrete(X: Any) -> bool:

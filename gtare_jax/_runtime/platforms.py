@@ -1,25 +1,36 @@
 """Code that follows the platform for which a program is compiled.
 
 That need not be the process's default device, and is known only when the program is lowered.
-`lax.platform_dependent` would trace every branch, which takes seconds for a solver.
+`lax.platform_dependent` would trace every branch, which takes seconds for a solver. Here a
+primitive chooses its body when it is lowered, and no other body is traced.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .compiling import in_its_precision
+from .internals import Primitive, jaxpr_as_fun, mlir
 
 Result = TypeVar("Result")
 
 
-def new_primitive(name: str) -> Primitive:
-    """One with several results, which an eager call compiles."""
+class Target(NamedTuple):
+    """What a program is being lowered for."""
+
+    on_cpu: bool
+    for_export: bool
+
+
+Body: TypeAlias = Callable[..., Sequence[Array]]
+
+
+def chosen_at_lowering(name: str, choose: Callable[..., Body]) -> Primitive:
+    """A primitive with several results, whose body is `choose(target, **its_parameters)`."""
     primitive = Primitive(name)
     primitive.multiple_results = True
 
@@ -28,38 +39,39 @@ def new_primitive(name: str) -> Primitive:
         with jax.disable_jit(False):
             return jax.jit(functools.partial(primitive.bind, **static))(*operands)
 
+    def lower(on_cpu: bool, context: Any, *operands: Any, **static: Any) -> Any:
+        target = Target(on_cpu, context.module_context.lowering_parameters.for_export)
+        body = in_its_precision(choose(target, **static))
+        return mlir.lower_fun(body, multiple_results=True)(context, *operands)
+
+    mlir.register_lowering(primitive, functools.partial(lower, False))
+    mlir.register_lowering(primitive, functools.partial(lower, True), platform="cpu")
     return primitive
 
 
-def lower(function: Callable[..., Any], context: mlir.LoweringRuleContext, *operands: Any) -> Any:
-    """A primitive's lowering by a JAX function of its operands."""
-    return mlir.lower_fun(in_its_precision(function), multiple_results=True)(context, *operands)
+def types_like(operand: Any, results: Sequence[jax.ShapeDtypeStruct]) -> list[Any]:
+    """Abstract results that, inside `shard_map`, vary over devices as an abstract operand does."""
+    whole = operand.sharding.update(spec=PartitionSpec())
+    return [operand.update(shape=X.shape, dtype=X.dtype, sharding=whole) for X in results]
 
 
-_choice = new_primitive("gtare_by_platform")
-_choice.def_abstract_eval(lambda *_, likely, **__: likely.out_avals)
+_choice = chosen_at_lowering("gtare_by_target", lambda target, *, choose, types: choose(target))
+_choice.def_abstract_eval(lambda *operands, choose, types: types(*operands))
 
 
-def _lower(
-    on_cpu: bool,
-    context: mlir.LoweringRuleContext,
-    *operands: Any,
-    body: Callable[..., Sequence[Array]],
-    likely: ClosedJaxpr,
-    expects_cpu: bool,
-) -> Any:
-    chosen = jaxpr_as_fun(likely) if on_cpu == expects_cpu else functools.partial(body, on_cpu)
-    return lower(chosen, context, *operands)
-
-
-mlir.register_lowering(_choice, functools.partial(_lower, False))
-mlir.register_lowering(_choice, functools.partial(_lower, True), platform="cpu")
+def by_target(
+    choose: Callable[[Target], Body],
+    operands: Sequence[Array],
+    results: Sequence[jax.ShapeDtypeStruct],
+) -> Sequence[Array]:
+    """`choose(target)(*operands)`, whose results are known. It is not differentiated or mapped."""
+    return _choice.bind(*operands, choose=choose, types=lambda X, *_: types_like(X, results))
 
 
 def by_platform(function: Callable[[bool, Any], Result], inputs: PyTree) -> Result:
     """`function(on_cpu, inputs)`, which closes over no tracer. It is not differentiated or mapped.
 
-    It is traced at once for the default device, and for another only if it is compiled for that.
+    To find its results, it is traced at once for the default device.
     """
     leaves, structure = jax.tree.flatten(inputs)
     expects_cpu = jax.default_backend() == "cpu"
@@ -70,10 +82,11 @@ def by_platform(function: Callable[[bool, Any], Result], inputs: PyTree) -> Resu
     likely, shapes = jax.make_jaxpr(functools.partial(call, expects_cpu), return_shape=True)(
         *leaves
     )
-    results = _choice.bind(
-        *leaves,
-        body=lambda *arguments: jax.tree.leaves(call(*arguments)),
-        likely=likely,
-        expects_cpu=expects_cpu,
-    )
+
+    def choose(target: Target) -> Body:
+        if target.on_cpu == expects_cpu:
+            return jaxpr_as_fun(likely)
+        return lambda *leaves: jax.tree.leaves(call(target.on_cpu, *leaves))
+
+    results = _choice.bind(*leaves, choose=choose, types=lambda *_: likely.out_avals)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

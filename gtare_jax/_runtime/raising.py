@@ -10,9 +10,9 @@ from typing import Any, NoReturn, TypeAlias
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jaxtyping import Array, Bool, Int
+
+from .internals import Primitive, mlir
 
 Fail: TypeAlias = Callable[[int], NoReturn]
 

@@ -75,6 +75,12 @@ def is_spread(arrays: PyTree) -> bool:
     return any(mesh.shape[name] > 1 for name in (*mesh.auto_axes, *mesh.explicit_axes))
 
 
+def is_on_one_device(arrays: PyTree) -> bool:
+    """Whether the arrays are whole on each device, or are one's share inside `shard_map`."""
+    stated = (axis for X in jax.tree.leaves(arrays) for axis in jax.typeof(X).sharding.spec)
+    return not (is_spread(arrays) or any(stated))
+
+
 def broadcast(arrays: Result, rank: int | None = None) -> Result:
     """The arrays with all the batch's leading axes, and sharded alike."""
     mesh, batch = _mesh_of(arrays), batch_of(arrays, rank)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.blocks import Block
 from .._runtime.batching import largest
+from .._runtime.internals import Tracer
 from .._runtime.masking import for_each_entry
 from .._runtime.raising import can_raise, raise_unless_zero
 from .solution import Solution, SolveError, describe

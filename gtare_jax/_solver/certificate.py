@@ -6,7 +6,7 @@ There is at most one, so a P that passes is right. It must meet five conditions:
 2. R11(P) < 0 and R22(P) > 0.
 3. The closed loop is mean-square stable: a Lyapunov certificate X > 0 has L_K(X) < 0.
 4. The root is simple: the next Newton step changes X little.
-5. The data determine the answer: one rounding of them changes P and X little.
+5. The data determine the answer: one rounding of them changes P, R(P) and X little.
 
 The bounds rest on one fact. For a stable loop, -L_K^-1 keeps the order of symmetric matrices,
 so if -L_K(X) = W and -dW <= E <= dW, then a residual E moves P by at most dX.
@@ -33,6 +33,8 @@ from .task import Task
 _LARGEST_CURVATURE = 0.25
 # Computed data are off by tens of roundings. What one moves by more than this is not an answer.
 _LARGEST_SENSITIVITY = 2e-3
+# The signs of R(P) must survive those roundings too.
+_LARGEST_WEIGHT_CHANGE = 0.02
 # The certificate needs one digit of X.
 ROUGH = 0.05
 # The relative residual of a Newton correction. What it leaves counts in full against the tolerance.
@@ -135,7 +137,7 @@ def _is_robust(found: Sensitivity) -> Flag:
     """Conditions 4 and 5."""
     # Only a small margin of stability can be the work of rounding.
     determined = jnp.maximum(found.P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
-    return determined & (found.X <= _LARGEST_CURVATURE)
+    return determined & (found.X <= _LARGEST_CURVATURE) & (found.R <= _LARGEST_WEIGHT_CHANGE)
 
 
 class Verdict(NamedTuple):

@@ -7,19 +7,14 @@ solved. In a basis that makes P diagonal neither is so. The same holds for R(P) 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from .._game.coordinates import Coordinates
 from .._game.equation import Equation, input_weight
-from .._game.parts import disassemble
-from .._game.scaling import apply
+from .._game.scaling import apply, balance_again
 from .._linalg.basis import Basis, diagonalizing
 from .._linalg.loops import blank, iterate
 from .._linalg.stacks import Flag, Matrix, block_diagonal, rows, symmetric, t
-from .._runtime.chunks import from_stacks, to_stacks
-from .methods.method import Method
-from .pipeline import begin_flat
-from .task import Origin, Outcome, Task
+from .methods.first_stage import approach
+from .task import Origin, Task
 
 # A pass resolves up to a working precision's worth of the spread of P's eigenvalues.
 PASSES = 5
@@ -38,26 +33,13 @@ def choose_coordinates(task: Task, P: Matrix) -> tuple[Coordinates, Flag]:
     return new if task.origin is None else task.origin.coordinates.then(new), better
 
 
-def first_stage_in(coordinates: Coordinates, task: Task, first: Method) -> tuple[Task, Outcome]:
-    """The task in new coordinates, balanced afresh, and what the method `first` makes of it."""
+def move_to(coordinates: Coordinates, task: Task) -> Task:
+    """The task, and its start, in new coordinates and balanced afresh."""
     eq, low = coordinates.exactly(task.eq, task.low)
-    parts = disassemble(eq)
-    parts["A"] = jnp.where(task.active, parts["A"], jnp.nan)
-    if task.P is not None:
-        parts["P0"] = symmetric(coordinates.states.form(task.P))
-    found = to_stacks(begin_flat(first, eq.maximizers is not None, from_stacks(parts)))
-    state, units, rate = scaling = found.scaling
-    # The parts of a discrete game count time in steps.
-    scaling = scaling if eq.h is None else scaling._replace(rate=rate / eq.h)
-    P, K = scaling.to_scaled(found.P), found.K * t(state) / units
-    R_inverse = found.R_inverse / units / t(units) * rate
-    # Steps beyond the limit were not to be taken.
-    residual = jnp.where(task.steps + found.steps <= task.max_steps, found.residual, jnp.inf)
-    steps = jnp.minimum(task.steps + found.steps, task.max_steps)
+    scaling = balance_again(eq)
+    P = None if task.P is None else scaling.to_scaled(symmetric(coordinates.states.form(task.P)))
     origin = Origin(task.eq, coordinates, scaling)
-    eq, low = apply(eq, scaling), apply(low, scaling)
-    local = task._replace(eq=eq, low=low, P=P, steps=steps, origin=origin)
-    return local, Outcome(P, K, R_inverse, residual, steps, found.status)
+    return task._replace(eq=apply(eq, scaling), low=apply(low, scaling), P=P, origin=origin)
 
 
 class Rebased(NamedTuple):
@@ -66,19 +48,23 @@ class Rebased(NamedTuple):
     eq: Equation
     low: Equation
     origin: Origin
-    root: Outcome
+    P: Matrix
+    K: Matrix
+    R_inverse: Matrix
 
 
-def rebase(task: Task, first: Method) -> Rebased:
+def rebase(task: Task) -> Rebased:
     """Find the root near `task.P` again and again, until its basis cannot be improved."""
     assert task.P is not None
 
     def one_pass(
         now: tuple[Coordinates, Flag, Rebased | None],
     ) -> tuple[Coordinates, Flag, Rebased]:
-        local, root = first_stage_in(now[0], task._replace(active=now[1]), first)
+        local = move_to(now[0], task._replace(active=now[1], steps=0 * task.steps))
         assert local.origin is not None
-        return *choose_coordinates(local, root.P), Rebased(local.eq, local.low, local.origin, root)
+        root = approach(local)[0]
+        found = Rebased(local.eq, local.low, local.origin, root.P, root.K, root.R_inverse)
+        return *choose_coordinates(local, root.P), found
 
     start = choose_coordinates(task, task.P)[0], task.active
     nothing = blank(lambda: one_pass((*start, None))[2], task.P)

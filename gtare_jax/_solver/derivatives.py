@@ -5,15 +5,17 @@ Arrays here are plain matrices with any leading axes, the same for all of them.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
 from .._game.equation import Equation, closed_loop, gain_residual_at, input_weight, residual_at
+from .._game.game import BLOCKS
 from .._game.parts import Parts, equation_from
 from .._game.scaling import Scaling, apply
 from .._linalg.floats import epsilon
@@ -22,6 +24,7 @@ from .._linalg.norms import every, largest_entry
 from .._linalg.products import mul
 from .._linalg.stacks import Flag, Matrix
 from .._native import operations
+from .._native.linear import LinearMap, Named, Shapes
 from .._runtime.batching import may_be_any, over_problems
 from .._runtime.chunks import from_stacks, revisit, to_stacks
 from .._runtime.compiling import in_its_precision
@@ -30,7 +33,8 @@ from .._solution.status import Status
 from .change_of_basis import Rebased, rebase
 from .methods.auto import Auto
 from .methods.method import Method
-from .pipeline import Result, resumed_task
+from .pipeline import resumed_task
+from .result import Result
 
 
 def solve_lyapunov(
@@ -73,7 +77,7 @@ def solve_with_inverse(R: Matrix, R_inverse: Matrix, B: Matrix) -> Matrix:
 
 
 # Two thirds of the digits: ten in float64, which is past any use of a gradient.
-_DERIVATIVE_DIGITS = 2 / 3
+_DERIVATIVE_DIGITS = 0.67
 
 
 class _Point(NamedTuple):
@@ -117,18 +121,22 @@ def _(
     return (P, K), _tangents(native, eq, tangents[0], point._replace(P=P, K=K))
 
 
-def _rebased(native: bool | None, parts: Parts, result: Result) -> tuple[Rebased, Array]:
+def _options(parts: Parts) -> operations.Options:
+    """Those with which a game is solved again in a new basis, whatever its method was."""
+    return Auto()._options(parts)
+
+
+def _rebased(method: Method, parts: Parts, result: Result) -> tuple[Rebased, Array]:
     """The solved games that need a change of basis, in that basis; and which they are."""
-    first = Auto(native=native, fallback=False)
+    options = _options(parts)
 
     def work(chunk: tuple[tuple[dict[str, Matrix], Result], Any, Flag]) -> tuple[Rebased, Flag]:
         (parts, result), _, active = chunk
-        task = resumed_task(first, True, parts, result._replace(steps=0 * result.steps), active)
-        found = rebase(task, first)
+        found = rebase(resumed_task(options, method._native(), parts, result, active))
         # The certified P has at least a third of the digits. One that differs more is a wrong root.
-        error = largest_entry(found.origin.value(found.root.P) - result.scaling.to_scaled(result.P))
+        error = largest_entry(found.origin.value(found.P) - result.scaling.to_scaled(result.P))
         same = error <= epsilon(error) ** 0.25 * largest_entry(result.scaling.to_scaled(result.P))
-        return found, same & every(jnp.isfinite(found.root.K))
+        return found, same & every(jnp.isfinite(found.K))
 
     def on_flat_batch(problems: tuple[Parts, Result]) -> tuple[Rebased, Array]:
         result = problems[1]
@@ -147,7 +155,7 @@ def _root_by_way_of(
 ) -> tuple[Array, Array]:
     """P and K as functions of the user's equation, differentiated in the new basis."""
     rebased, scaling, eq = to_stacks(only_where(wanted, (rebased, scaling, eq), 1))
-    origin, root = rebased.origin, from_stacks(rebased.root)
+    origin, root = rebased.origin, from_stacks(rebased)
     plain = apply(origin.coordinates.plainly(apply(eq, scaling)), origin.scaling)
     exact = jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), rebased.eq, plain)
     there = _Point(root.P, root.K, root.R_inverse, jnp.ones_like(root.P[..., :1]), wanted)
@@ -157,23 +165,18 @@ def _root_by_way_of(
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(method: Method, parts: Parts, result: Result) -> Result:
-    """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
-    return result
+def _in_jax(method: Method, parts: Parts, result: Result, changes: Named) -> Named:
+    """The first derivative, as the C++ engine has it too. Only this one has higher orders."""
+    native, moving = method._native(), {name: parts[name[1:]] for name in changes}
 
+    def equation(moving: Named) -> Equation:
+        return equation_from(parts | {name[1:]: X for name, X in moving.items()})[0]
 
-@differentiable.defjvp
-@in_its_precision
-def _(
-    method: Method, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
-) -> tuple[Result, Result]:
-    native, parts, result = method._native(), primals[0], differentiable(method, *primals)
-    eq, d_eq = jax.jvp(lambda parts: equation_from(parts)[0], primals[:1], tangents[:1])
+    eq, d_eq = jax.jvp(equation, (moving,), (changes,))
     solved = result.status == Status.SUCCESS
     point = _Point(result.P, result.K, result.R_inverse, result.scaling.state, solved)
     if method._falls_back():
-        rebased, wanted = _rebased(native, parts, result)
+        rebased, wanted = _rebased(method, parts, result)
         plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~wanted))
 
         def with_the_rebased() -> tuple[Array, Array]:
@@ -183,4 +186,43 @@ def _(
         dP, dK = lax.cond(may_be_any(wanted), with_the_rebased, lambda: plain)
     else:
         dP, dK = _tangents(native, eq, d_eq, point)
-    return result, jax.tree.map(zero_from_primal, result)._replace(P=dP, K=dK)
+    return {"dP": dP, "dK": dK}
+
+
+def _first_derivative(method: Method, parts: Parts, result: Result, changes: Named) -> Named:
+    """dP and dK for changes of some blocks, which are named dA, dQ and so on."""
+    fixed, structure = jax.tree.flatten((parts, result))
+    options = _options(parts)
+
+    def twin(fixed: Sequence[Array], changes: Named) -> Named:
+        return _in_jax(method, *jax.tree.unflatten(structure, fixed), changes=changes)
+
+    def native(handler: str, fixed: Sequence[Array], inputs: Named, shapes: Shapes) -> Named:
+        parts, result = jax.tree.unflatten(structure, fixed)
+        operands = parts | result.by_name() | inputs
+        return operations.derivative(handler, operands, shapes, options, method._falls_back())
+
+    tangent, cotangent = (functools.partial(native, name) for name in ("tangent", "cotangent"))
+    shapes = {"dP": result.P.shape, "dK": result.K.shape}
+    return LinearMap(twin, tangent, cotangent, shapes, method._native())(fixed, changes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(method: Method, parts: Parts, result: Result) -> Result:
+    """`result`, with the derivatives of P and K in the coefficients. A failed game's are zero."""
+    return result
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+@in_its_precision
+def _(
+    method: Method, primals: tuple[Parts, Result], tangents: tuple[Parts, Result]
+) -> tuple[Result, Result]:
+    result = differentiable(method, *primals)
+    zero = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), result)
+    moving = {name: X for name, X in tangents[0].items() if not isinstance(X, SymbolicZero)}
+    changes = {f"d{name}": X for name, X in moving.items() if name in BLOCKS}
+    if not changes:
+        return result, zero
+    found = _first_derivative(method, primals[0], result, changes)
+    return result, zero._replace(P=found["dP"], K=found["dK"])

@@ -23,11 +23,13 @@ from .methods.continuation import Path
 from .task import Origin
 
 # A pole is out of reach if so many roundings of A and B would put it there.
-_ROUNDINGS = 100
+_REACH_ROUNDINGS = 100
 # Of those, this share are counted for the identity in a discrete A, which no sum accumulates.
 _IDENTITY_SHARE = 0.1
 # Balancing finds the rate of a game to within this factor.
 _RATE_SLACK = 4
+# The cost of stabilizing a pole that is barely in reach is known to within this factor.
+_VALUE_SLACK = 10
 
 
 def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Number:
@@ -41,13 +43,17 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Num
         # With a trace of input to every state an LQR exists, and its P is huge where that trace
         # is needed. A push outwards makes that so for poles on the edge of stability too.
         authority, limit = mul(B, t(B)) + eps * eye, jnp.finfo(B.dtype).nmant
-        pushed = L.damped(-(eps ** (1 / 3)) / (1 if L.h is None else 1 + L.h))
+        push = eps ** (1 / 3) / (1 if L.h is None else 1 + L.h)
+        pushed, reach = L.damped(-push), goal * coarseness
         rate = estimate_rate(pushed.A, authority, eye)
         P, _ = solve_riccati(
             pushed.A, authority, eye, pushed.h, rate, active, eps**0.5, limit, pivot=True
         )
+        # So a moderate P shows that no pole is within `reach` of being out of the inputs' reach.
+        huge = active & ~(_VALUE_SLACK * norm(P) * (reach**2 + eps) < push - reach)
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
-        return distance_to_unstabilizable(L.A, B, L.h, P, active, goal * coarseness) / coarseness
+        found = distance_to_unstabilizable(L.A, B, L.h, P, huge, reach)
+        return jnp.where(huge, found / coarseness, 1)
 
     return where_needed(active, search, fill(L.A, 1))
 
@@ -61,7 +67,7 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
     def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
         (A, B), _, active = chunk
         L = Lyapunov(A - identity(A), None, fill(A, 1)) if discrete else Lyapunov(A, None, None)
-        allowed = _ROUNDINGS * epsilon(A)
+        allowed = _REACH_ROUNDINGS * epsilon(A)
         return _distance(L, B, active, allowed) <= allowed
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
@@ -78,7 +84,7 @@ def _free_inputs(eq: Equation) -> Number:
     # However small a weight is, it counts.
     effects = ratio(effects, row_sums(jnp.abs(effects)))
     gram, m1 = mul(t(effects), effects), eq.maximizers or 0
-    gram *= 1 - _ROUNDINGS * epsilon(gram) * identity(gram)
+    gram *= 1 - _REACH_ROUNDINGS * epsilon(gram) * identity(gram)
     second = Status.SINGULAR_WEIGHT if eq.maximizers is None else Status.R22_NOT_POSITIVE
     return first_failure(
         (is_positive_definite(gram[..., :m1, :m1, :]), Status.R11_NOT_NEGATIVE),
@@ -120,6 +126,6 @@ def diagnose(eq: Equation, status: Number, rate: Number, active: Flag) -> Number
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
     # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
-    allowed = _ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
+    allowed = _REACH_ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
     unreachable = _distance(eq.open_loop, eq.B, vague, allowed) + epsilon(rate) <= allowed
     return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)

@@ -1,43 +1,30 @@
-"""From a game's parts to certified results: scale, run the method's stages, scale back."""
+"""From a game's parts to certified results: scale, run a stage, scale back."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from .._game.equation import Equation, signs_hold
 from .._game.parts import Parts, assemble, lost_in_assembly, symmetric_part
 from .._game.scaling import Scaling, apply, balance
 from .._linalg.floats import epsilon
 from .._linalg.norms import every, largest_entry, total
-from .._linalg.stacks import Flag, Matrix, Number, fill, rows
+from .._linalg.stacks import Flag, Matrix, Number, fill
 from .._native import operations
+from .._native.operations import RESULTS, Options
 from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
 from .._solution.status import Status, first_failure
-from .methods.method import Method, Stage
-from .task import Task, Tolerance
+from .methods.method import Method
+from .result import Result
+from .task import Outcome, Task, Tolerance
 
-
-class Result(NamedTuple):
-    """What is known of each game, in the user's units. P and K are kept even if it failed."""
-
-    P: Array
-    K: Array
-    R_inverse: Array  # of R(P)
-    scaling: Scaling
-    status: Array
-    residual: Array
-    steps: Array
-    resumed: Array  # whether a later stage has worked on it
-
-    @property
-    def pending(self) -> Array:
-        """Whether a later stage should try."""
-        return self.status == Status.NEEDS_FALLBACK
+# One pass over the games that are not solved yet, on the JAX engine.
+Stage: TypeAlias = Callable[[Task], Outcome]
 
 
 def input_status(eq: Equation) -> Number:
@@ -56,23 +43,30 @@ def input_status(eq: Equation) -> Number:
 
 
 def make_task(
-    method: Method, eq: Equation, low: Equation, scaling: Scaling, P: Matrix | None, active: Flag
-) -> Task:
-    return Task(
+    parts: dict[str, Matrix],
+    options: Options,
+    native: bool | None,
+    scaling: Scaling | None = None,
+) -> tuple[Task, Number]:
+    """The task of solving games from their P0, if any; and their `input_status`."""
+    eq = assemble(parts, options.signs)
+    scaling, fault = balance(eq) if scaling is None else scaling, input_status(eq)
+    task = Task(
         eq=apply(eq, scaling),
-        low=apply(low, scaling),
-        tolerance=Tolerance(*method._tolerances(rows(eq.A), eq.A.dtype), scaling),
-        max_steps=method._step_limit(eq.A.dtype),
-        solve_lyapunov=functools.partial(operations.solve_stack, method._native()),
-        P=None if P is None else scaling.to_scaled(P),
+        low=apply(lost_in_assembly(parts, eq), scaling),
+        tolerance=Tolerance(options.rtol, options.acceptable, options.gain, scaling),
+        max_steps=options.max_steps,
+        solve_lyapunov=functools.partial(operations.solve_stack, native),
+        P=scaling.to_scaled(symmetric_part(parts["P0"])) if "P0" in parts else None,
         residual=fill(eq.A, jnp.inf),
         steps=fill(eq.A, 0, jnp.int32),
-        active=active,
+        active=fault == 0,
     )
+    return task, fault
 
 
 def _run(stage: Stage, task: Task, fault: Number | None) -> Result:
-    found, scaling = stage.run(task), task.tolerance.scaling
+    found, scaling = stage(task), task.tolerance.scaling
     P, K = scaling.from_scaled(found.P), scaling.gain_from_scaled(found.K)
     # Entries that underflow must be negligible against the largest.
     smallest = float(jnp.finfo(P.dtype).tiny) / epsilon(P) ** 0.5
@@ -93,58 +87,55 @@ def _run(stage: Stage, task: Task, fault: Number | None) -> Result:
     )
 
 
-def begin_flat(method: Method, signs: bool, parts: Parts) -> Result:
-    """`begin` on a flat batch."""
-    stage = method._stages()[0]
-    n, dtype = parts["A"].shape[-1], parts["A"].dtype
-
-    def work(chunk: dict[str, Matrix]) -> Result:
-        eq = assemble(chunk, signs)
-        P0 = symmetric_part(chunk["P0"]) if "P0" in chunk else None
-        fault, low = input_status(eq), lost_in_assembly(chunk, eq)
-        return _run(stage, make_task(method, eq, low, balance(eq), P0, fault == 0), fault)
-
-    if stage.native is None:
-        return map_chunks(work, parts, n, quick=False)
+def run_first_stage(
+    handler: str, stage: Stage, method: Method, signs: bool, parts: Parts, *, quick: bool
+) -> Result:
+    """A stage of the engine, or the same in JAX. If it is `quick`, all games take about as long."""
+    options, native = method._options(parts, signs), method._native()
 
     def in_jax(parts: Parts) -> tuple[Any, ...]:
-        return map_chunks(work, parts, n)[:-1]
+        def work(chunk: dict[str, Matrix]) -> Result:
+            return _run(stage, *make_task(chunk, options, native))
 
-    limits = *method._tolerances(n, dtype), method._step_limit(dtype)
-    P, K, R_inverse, x, u, rate, *verdict = stage.native(
-        parts, in_jax, method._native(), *limits, signs
-    )
-    return Result(
-        P, K, R_inverse, Scaling(x, u, rate), *verdict, resumed=jnp.zeros_like(rate, bool)
-    )
+        return map_chunks(work, parts, parts["A"].shape[-1], quick)[:-1]
+
+    found = operations.stage(handler, parts, in_jax, native, options)
+    return Result.from_names(dict(zip(RESULTS, found, strict=True)))
 
 
 def resumed_task(
-    method: Method, signs: bool, parts: dict[str, Matrix], last: Result, active: Flag
+    options: Options, native: bool | None, parts: dict[str, Matrix], last: Result, active: Flag
 ) -> Task:
     """The task of going on from a result."""
-    eq = assemble(parts, signs)
-    task = make_task(method, eq, lost_in_assembly(parts, eq), last.scaling, last.P, active)
-    return task._replace(steps=last.steps, residual=last.residual)
+    task = make_task(parts, options, native, last.scaling)[0]
+    P = last.scaling.to_scaled(last.P)
+    return task._replace(P=P, steps=last.steps, residual=last.residual, active=active)
 
 
-def _resume(stage: Stage, method: Method, signs: bool, problems: tuple[Parts, Result]) -> Result:
-    parts, result = problems
+def run_fallback(
+    stage: Callable[[Task, bool], Outcome], method: Method, signs: bool, parts: Parts, last: Result
+) -> Result:
+    """The engine's fallback, or the same in JAX. `stage` is told whether there was a start P0."""
+    options, native, warm = method._options(parts, signs), method._native(), "P0" in parts
 
     def work(chunk: tuple[dict[str, Matrix], Result, Flag]) -> Result:
-        return _run(stage, resumed_task(method, signs, *chunk), None)
+        return _run(lambda task: stage(task, warm), resumed_task(options, native, *chunk), None)
 
-    return revisit(work, parts, result, result.pending[:, 0, 0], result.P.shape[-1])
+    def in_jax(operands: Parts) -> tuple[Any, ...]:
+        last = Result.from_names(operands)
+        parts = {name: X for name, X in operands.items() if name not in RESULTS}
+        return revisit(work, parts, last, last.pending[:, 0, 0], last.P.shape[-1])[:-1]
+
+    found = operations.stage("fallback", parts | last.by_name(), in_jax, native, options, warm=warm)
+    return Result.from_names(dict(zip(RESULTS, found, strict=True)) | {"resumed": last.pending})
 
 
 def begin(method: Method, parts: Parts, signs: bool = True) -> Result:
     """Run the method's first stage on all games, from the start P0 if there is one."""
-    return over_problems(functools.partial(begin_flat, method, signs), lax.stop_gradient(parts))
+    return over_problems(functools.partial(method._begin, signs), lax.stop_gradient(parts))
 
 
 def resume(method: Method, parts: Parts, result: Result, signs: bool) -> Result:
-    """Run its later stages on the games that are still pending."""
-    for stage in method._stages()[1:]:
-        problems = lax.stop_gradient((parts, result))
-        result = over_problems(functools.partial(_resume, stage, method, signs), problems)
-    return result
+    """Run its later stage on the games that are still pending."""
+    problems = lax.stop_gradient((parts, result))
+    return over_problems(lambda problems: method._resume(signs, *problems), problems)

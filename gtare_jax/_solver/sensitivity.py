@@ -25,7 +25,7 @@ from .._game.equation import (
 )
 from .._game.scaling import apply
 from .._linalg.floats import epsilon, ratio
-from .._linalg.norms import diagonal, largest_entry, norm, row_sums
+from .._linalg.norms import diagonal, inner, largest_entry, norm, row_sums
 from .._linalg.products import mul
 from .._linalg.stacks import (
     Flag,
@@ -80,10 +80,11 @@ def rounding_at(eq: Equation, point: Point) -> Rounding:
 
 
 class Sensitivity(NamedTuple):
-    """Relative changes of P, and of a Lyapunov certificate X of its closed loop."""
+    """Relative changes of P, of R(P), and of a Lyapunov certificate X of the closed loop."""
 
     P: Number  # by one rounding of the data
     X: Number  # by that, or by the next Newton step
+    R: Number  # likewise
     slow: Flag  # whether the loop may have a pole next to the edge of stability
 
 
@@ -98,7 +99,8 @@ def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix)
     by_the_gain = 2 * norm(units * rounding.bound * mul(t(N), point.R_inverse, N))
     in_P = task.value_error(rounding.bound * X, point)
     by_newton = 2 * norm(units * mul(t(N), dK))
-    return Sensitivity(in_P, directly + by_the_gain + by_newton, fill(X, True, bool))
+    in_R = rounding.bound * inner(abs(point.R_inverse), abs(input_weight(task.eq, X) - task.eq.R))
+    return Sensitivity(in_P, directly + by_the_gain + by_newton, in_R, fill(X, True, bool))
 
 
 def _random_factors(like: Matrix, seed: Array) -> Matrix:
@@ -144,7 +146,7 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
     def residuals(eq: Equation) -> tuple[Matrix, Matrix]:
         return residual_at(eq, P, K), gain_residual_at(eq, P, K)
 
-    def effect(sample: Array) -> tuple[Number, Number]:
+    def effect(sample: Array) -> tuple[Number, Number, Number]:
         # Sample 0 leaves the data as they are, and takes the Newton step.
         change = jax.tree.map(lambda X: jnp.where(sample > 0, X, 0), _perturbation(task, sample))
         dG, dE = jax.jvp(residuals, (eq,), (change,))[1]
@@ -157,11 +159,10 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
             return jax.jvp(lambda eq, K: closed_loop(eq, K)(X), (eq, K), (change, dK))[1], Y
 
         dP, dX = lax.scan(turn, dG, length=2)[1]
-        # The signs of R(P) are in doubt as soon as it changes by as much as it is.
-        dR = jax.jvp(input_weight, (eq, P), (change, dP))[1]
-        in_R = largest_entry(diagonal(mul(point.R_inverse, dR)))
-        in_X = largest_entry(ratio(diagonal(dX), diagonal(X)))
-        return task.value_error(dP, point), jnp.maximum(in_X, in_R)
+        # The squares of this matrix's eigenvalues, which no basis changes, sum to that of `in_R`.
+        relative = mul(point.R_inverse, jax.jvp(input_weight, (eq, P), (change, dP))[1])
+        in_R = jnp.sqrt(abs(inner(relative, t(relative))))
+        return task.value_error(dP, point), largest_entry(ratio(diagonal(dX), diagonal(X))), in_R
 
-    in_P, in_X = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
-    return Sensitivity(in_P[1:].max(0), in_X.max(0), slowness > epsilon(X) ** -0.5)
+    in_P, in_X, in_R = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
+    return Sensitivity(in_P[1:].max(0), in_X.max(0), in_R.max(0), slowness > epsilon(X) ** -0.5)

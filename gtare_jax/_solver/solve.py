@@ -4,13 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
 from .._game.game import BLOCKS, Game, blocks_of
 from .._game.parts import Parts, to_parts
-from .._runtime.compiling import jit_keeping
+from .._runtime.compiling import is_eager, jit_keeping
 from .._runtime.sharding import on_each_device
 from .._solution.details import detailed
 from .._solution.solution import Solution, in_terms_of
@@ -19,7 +18,8 @@ from .._solution.throw import raise_on_failure
 from .derivatives import differentiable
 from .methods.auto import Auto
 from .methods.method import Method
-from .pipeline import Result, begin, resume
+from .pipeline import begin, resume
+from .result import Result
 
 _AUTO = Auto()
 
@@ -59,21 +59,26 @@ def _first_stage(
 
 
 @jit_keeping(16)
-def _later_stages(game: Game, result: Result, *, method: Method, signs: bool) -> Solution:
-    # The P in hand carries the batch axes that P0 may have added.
-    parts = to_parts(game, P0=result.P)
+def _later_stage(
+    game: Game, P0: Array | None, result: Result | None, *, method: Method, signs: bool
+) -> Solution:
+    """Go on from the result of the first stage, or else run that too."""
+    parts = to_parts(game, P0=P0)
+    result = begin(method, parts, signs) if result is None else result
     return _finish(method, game, parts, resume(method, parts, result, signs))
 
 
 def solve_quietly(game: Game, method: Method, P0: Array | None, signs: bool = True) -> Solution:
     """`solve` with `throw=False`. Without `signs`, R(P) may have any signature.
 
-    The later stages are a program of their own, so that an eager call compiles them only when
-    a game needs them.
+    In an eager call the fallback is a program of its own, which is compiled only when a game
+    needs it.
     """
+    if not is_eager((game, P0)):
+        return _later_stage(game, P0, None, method=method, signs=signs)
     solution, result, pending = _first_stage(game, P0, method=method, signs=signs)
-    if (isinstance(pending, Tracer) or pending) and len(method._stages()) > 1:
-        return _later_stages(game, result, method=method, signs=signs)
+    if method._falls_back() and pending:
+        return _later_stage(game, P0, result, method=method, signs=signs)
     return solution
 
 

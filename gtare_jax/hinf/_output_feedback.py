@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._game.blocks import conform
@@ -16,6 +15,7 @@ from .._linalg.basis import Basis
 from .._linalg.floats import epsilon
 from .._linalg.products import matmul
 from .._runtime.compiling import in_its_precision, jit_keeping
+from .._runtime.internals import Tracer
 from .._runtime.masking import only_where
 from .._solution.details import detailed
 from .._solution.status import Status, first_failure

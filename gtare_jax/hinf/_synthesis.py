@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._analysis.gains import is_mean_square_stable
@@ -16,6 +15,7 @@ from .._linalg.elimination import cholesky
 from .._linalg.floats import epsilon
 from .._linalg.matrices import eye_like
 from .._runtime.compiling import jit_keeping
+from .._runtime.internals import Tracer
 from .._runtime.masking import all_finite
 from .._solution.details import detailed
 from .._solution.solution import Solution, in_terms_of

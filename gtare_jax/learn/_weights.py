@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from .._game.arrays import as_operand, require, warn_if_asymmetric
@@ -14,6 +13,7 @@ from .._game.blocks import Block, conform
 from .._linalg.elimination import cholesky
 from .._linalg.products import matmul
 from .._runtime.exporting import exportable
+from .._runtime.internals import Tracer
 
 
 def _square(matrix: Any) -> Array:

@@ -2,12 +2,15 @@
 #pragma once
 
 #include <cmath>
+#include <tuple>
+#include <utility>
 
 #include "pipeline.h"
 
 namespace gtare {
 
 constexpr double kSafety = 2;
+constexpr double kNear = 0.1;
 
 struct Accuracy {
   Array error, condition, decay;
@@ -25,27 +28,36 @@ V remainder(const Equation<V, N>& eq, const AccuratePoint<V, N>& point, const Co
   return where(room > 0, 2 * fixed / (room + sqrt(square(room) - 4 * XX * fixed)), NAN);
 }
 
-// The P to judge stands in the place of P0.
-template <class V, class N>
-void judge(const Blocks& blocks, const Accuracy& results, const Group<V>& group, N n) {
-  auto eq = assemble(blocks, group, n, true);
-  const auto scaling = balance(eq);
-  eq = in_units(eq, scaling);
-  const auto P = scaled(scaling.state, tabulate(n, n, group.reader(blocks.P0)), scaling.state);
-  const auto point =
-      linearize_accurately(eq, lost_in_assembly(blocks, group, scaling), symmetric(P));
+template <class V>
+struct Judgement {
+  V error, condition;
+};
+
+// In the user's units.
+template <class V>
+V user_size(const Task<V, int>& task, const Matrix<V, int>& M) {
+  return norm(scaled(task.units, M, task.units));
+}
+
+// From the Newton step at P. It also gives the closed loop's rate of decay in the task's units.
+template <class V>
+std::pair<Judgement<V>, V> estimate(const Task<V, int>& task, const Equation<V, int>& low,
+                                    const Matrix<V, int>& P) {
+  const auto& eq = task.eq;
+  const int n = P.rows;
+  const auto point = linearize_accurately(eq, low, symmetric(P));
 
   const auto rounding = rounding_at(abs(eq), point);
   const auto L = point.L.in_units(rounding.state);
   const auto G = rounding.in_units(point.G);
   const double root_n = std::sqrt(double{1} * n);
 
-  const auto proof = solve(L, shifted(zeros<V>(n, n), 1), V(kRough / root_n));
+  const auto proof = solve(L, identity<V>(n), V(kRough / root_n));
   const V loss = L.size() * norm(proof.X);
   const V margin = 1 - root_n * proof.error - V::kEpsilon * loss;
   const Flag<V> stable = is_positive_definite(proof.X) & (margin > 0);
   auto X = 1 / margin * proof.X;
-  const V decay = where(stable, scaling.rate / sqrt(norm(mul(X, X))), 0);
+  const V decay = where(stable, 1 / sqrt(norm(mul(X, X))), 0);
 
   const auto newton = solve(L, only_where(stable, G), minimum(1 / loss, kRough));
   const V E = newton.error * norm(G) + V::kEpsilon * L.size() * norm(newton.X) + rounding.unseen();
@@ -53,17 +65,53 @@ void judge(const Blocks& blocks, const Accuracy& results, const Group<V>& group,
   const auto Z = rounding.from_units(newton.X);
   const V y = remainder(eq, point, rounding.state, X, Z, E);
 
-  const auto units = scaling.user_units();
-  const auto for_user = [&](const Matrix<V, N>& M) { return norm(scaled(units, M, units)); };
-  const V off = for_user(point.P - P + Z), reach = for_user(X), size = for_user(point.P + Z);
+  const V off = user_size(task, point.P - P + Z), reach = user_size(task, X);
+  const V size = user_size(task, point.P + Z);
   const auto [maximizer, minimizer] = signs_hold(eq, point.R);
   const Flag<V> near = stable & maximizer & minimizer & (y * reach <= size);
   const V bound = kSafety * ratio(off + y * reach, size - y * reach) + V::kEpsilon;
   const V error = where(near, bound, HUGE_VAL);
   const V condition = where(near, ratio(2 * rounding.bound / V::kEpsilon * reach, size), HUGE_VAL);
-  group.write(results.error, &error);
-  group.write(results.condition, &condition);
-  group.write(results.decay, &decay);
+  return {{error, condition}, decay};
+}
+
+// From the certified solution in a new basis.
+template <class V>
+Judgement<V> compare(const Task<V, int>& task, const Equation<V, int>& low, const Matrix<V, int>& P,
+                     Flag<V> active) {
+  const double eps = V::kEpsilon;
+  const auto there = rebase(task, low, symmetric(P), active);
+  const auto [found, verdict] = refine(there.task, there.low, there.root.P, V(0), active);
+  const auto exact = there.origin->value(found.P);
+  const V off = ratio(user_size(task, P - exact), user_size(task, exact));
+  const V error = kSafety * (off + verdict.error + eps);
+  const Flag<V> near = (verdict.status == kSuccess) & (error <= kNear);
+  return {where(near, error, HUGE_VAL), where(near, 2 / eps * verdict.sensitivity, HUGE_VAL)};
+}
+
+// Judges the games from `first` to `end`. The P to judge stands in the place of P0. With `falls_back`, a game whose estimate is infinite gets a second round.
+template <class V>
+void judge(const Problems& problems, const Accuracy& results, const Options& options, bool falls_back, int n,
+           int64_t first, int64_t end) {
+  in_two_rounds<V>(first, end, [&](const Group<V>& group, bool again) {
+    const auto eq = assemble(problems.parts, group, n, true);
+    const auto scaling = balance(eq);
+    const auto task = make_task(eq, scaling, options, true);
+    const auto low = lost_in_assembly(problems.parts, group, scaling);
+    const auto P = scaling.to_scaled(group.read(problems.P0));
+    Judgement<V> found;
+    if (again) {
+      found = compare(task, low, P, input_status(eq) == kSuccess);
+    } else {
+      V decay;
+      std::tie(found, decay) = estimate(task, low, P);
+      decay = decay * scaling.rate;
+      group.write(results.decay, &decay);
+    }
+    group.write(results.error, &found.error);
+    group.write(results.condition, &found.condition);
+    return (found.error == HUGE_VAL) & is_finite(P) & Flag<V>::all_if(falls_back);
+  });
 }
 
 }  // namespace gtare

@@ -49,22 +49,24 @@ inline void share(int parts, const std::function<void(int)>& part) {
 // Waking a thread takes as long as about this many multiplications in a small game.
 constexpr double kWorthAThread = 2e5;
 
-// Runs work(0), ..., work(groups - 1), each of about `cost` multiplications. The future is ready
-// when the last thread has finished.
+// Runs work(0), ..., work(groups - 1), each of about `cost` multiplications. The last thread to end
+// calls `finish`, if there is one, and makes the future ready. `finish` must not throw.
 inline ffi::Future for_each_group(ffi::ThreadPool pool, int64_t groups, double cost,
-                                  std::function<void(int64_t)> work) {
+                                  std::function<void(int64_t)> work, std::function<void()> finish = {}) {
   const int64_t threads = std::max<int64_t>(pool.num_threads(), 1);
   const int64_t stride = std::max(static_cast<int64_t>(kWorthAThread / cost), int64_t{1});
   const int64_t workers = std::clamp<int64_t>(groups / stride, 1, threads);
 
   struct Job {
     std::function<void(int64_t)> work;
+    std::function<void()> finish;
     ffi::Promise promise;
     std::atomic<int64_t> next{0}, working{1};
     std::atomic<bool> failed{false};
   };
   const auto job = std::make_shared<Job>();
   job->work = std::move(work);
+  job->finish = std::move(finish);
   ffi::Future future(job->promise);
 
   const auto run = [=](Helpers spare) noexcept {
@@ -78,6 +80,7 @@ inline ffi::Future for_each_group(ffi::ThreadPool pool, int64_t groups, double c
       job->failed = true;
     }
     if (--job->working > 0) return;
+    if (!job->failed && job->finish) job->finish();
     if (!job->failed) return job->promise.SetAvailable();
     job->promise.SetError({ffi::ErrorCode::kResourceExhausted, "Out of memory for work space."});
   };

@@ -9,10 +9,13 @@ constexpr double kFastest = 0.81;
 
 // A system in discrete time is held as x+ = x + h A x. In continuous time h is zero.
 template <class V>
-struct Step {
+struct RealStep {
   bool discrete;
   V h;
 };
+// The step of a complex system is real too.
+template <class V>
+using Step = RealStep<Magnitude<V>>;
 
 // The pole p goes to weight / (shift - p) - offset.
 template <class V>

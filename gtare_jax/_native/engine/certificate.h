@@ -11,23 +11,27 @@ namespace gtare {
 
 constexpr double kLargestCurvature = 0.25;
 constexpr double kLargestSensitivity = 2e-3;
+constexpr double kLargestWeightChange = 0.02;
 constexpr double kRough = 0.05;
 constexpr double kCorrectionPrecision = 1e-4;
 
 template <class V, class N>
-Flag<V> is_near_root(const Task<V, N>& task, const Point<V, N>& point) {
-  return point.residual <= std::max(std::pow(V::kEpsilon, 0.25), task.tolerance.rtol);
+Flag<V> is_near_root(const Task<V, N>& task, V residual) {
+  return residual <= std::max(std::pow(V::kEpsilon, 0.25), task.tolerance.rtol);
 }
 
-// Whether P is a root at all, and the signs hold.
 template <class V, class N>
-Flag<V> is_candidate(const Task<V, N>& task, const Point<V, N>& point) {
-  Flag<V> holds = point.size > std::sqrt(V::kTiny) / V::kEpsilon;
-  if (!all(holds)) holds = holds | (is_zero(point.P) & is_zero(point.G));
-  holds = holds & task.active & is_near_root(task, point);
-  if (task.eq.has_fixed_weight()) return holds;
-  const auto [maximizer, minimizer] = signs_hold(task.eq, point.R);
-  return holds & maximizer & minimizer;
+Flag<V> is_root(const Task<V, N>& task, const Point<V, N>& point) {
+  Flag<V> measurable = point.size > std::sqrt(V::kTiny) / V::kEpsilon;
+  if (!all(measurable)) measurable = measurable | (is_zero(point.P) & is_zero(point.G));
+  return measurable & is_near_root(task, point.residual);
+}
+
+// A game whose fixed weight has the wrong signs is never active.
+template <class V, class N>
+std::pair<Flag<V>, Flag<V>> signs_at(const Equation<V, N>& eq, const Point<V, N>& point) {
+  const auto yes = Flag<V>::all_if(true);
+  return eq.has_fixed_weight() ? std::pair{yes, yes} : signs_hold(eq, point.R);
 }
 
 // All the conditions with X = P, which serves wherever the running cost is positive.
@@ -59,7 +63,9 @@ Flag<V> is_its_own_certificate(const Task<V, N>& task, const Point<V, N>& point)
                                eps / kLargestSensitivity * P * point.L.hidden_rate());
   const Flag<V> decays =
       (room >= 0) & is_positive_definite(shifted(symmetric(point.decay), -needed));
-  return any(decays) ? decays & is_positive_definite(point.P) & is_candidate(task, point) : decays;
+  if (!any(decays)) return decays;
+  const auto [maximizer, minimizer] = signs_at(eq, point);
+  return decays & is_positive_definite(point.P) & is_root(task, point) & maximizer & minimizer;
 }
 
 // The Newton step from a point whose residuals are accurate.
@@ -70,6 +76,16 @@ struct Correction {
   Rounding<V, N> rounding;
   V missed;  // what it leaves of G(P), in the units of `rounding`
 };
+
+template <class V, class N>
+void update(Flag<V> flag, Correction<V, N>& correction, Correction<V, N> other) {
+  update(flag, correction.P, std::move(other.P));
+  update(flag, correction.K, std::move(other.K));
+  update(flag, correction.missed, other.missed);
+  // These depend on the point alone.
+  correction.gain_size = std::move(other.gain_size);
+  correction.rounding = std::move(other.rounding);
+}
 
 // What an exact Newton step that changes the gain by dK leaves of -G(P).
 template <class V, class N>
@@ -82,59 +98,83 @@ Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>&
                                    const AccuratePoint<V, N>& point, Flag<V> active) {
   auto rounding = rounding_at(sizes, point);
   // Far from the root, the sizes of its terms are not known yet.
-  const Flag<V> near = is_near_root(task, point);
+  const Flag<V> near = is_near_root(task, point.residual);
   const Rounding<V, N> units{only_where(near, rounding.state, 1),
                              only_where(near, rounding.per_state, 1), rounding.bound};
-  auto [Z, missed] =
-      solve_roughly(point.L.in_units(units.state), units, point.G, active, kCorrectionPrecision);
+  const double precision = std::min(kCorrectionPrecision, task.thorough ? std::sqrt(V::kEpsilon) : 1);
+  auto [Z, missed] = solve_roughly(task, point.L.in_units(units.state), units, point.G, active, precision);
   auto dK = -1 * mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L));
   const V left =
       missed * norm(units.in_units(point.G)) + norm(rounding.in_units(second_order(point, dK)));
   return {std::move(Z), std::move(dK), task.gain_size(sizes, point), std::move(rounding), left};
 }
 
-// Whether the Newton correction, with what it may have missed, is within the tolerances.
+// The errors of P and of K: the Newton correction, and what it may have missed.
 template <class V, class N>
-Flag<V> is_accurate(const Task<V, N>& task, const Equation<V, N>& sizes, const Point<V, N>& point,
-                    const Correction<V, N>& correction, const Matrix<V, N>& X) {
+std::pair<V, V> errors(const Task<V, N>& task, const Equation<V, N>& sizes,
+                       const Point<V, N>& point, const Correction<V, N>& correction,
+                       const Matrix<V, N>& X) {
   const auto doubt = (correction.missed + correction.rounding.unseen()) * X;
   const auto gain_doubt = mul(point.R_inverse, coupling(task.eq, doubt, point.L));
-  // All this needs a digit of R(P)^-1.
-  const auto terms = weights_at(sizes, abs(point.P)).second;
-  const Flag<V> known = V::kEpsilon * inner(abs(point.R_inverse), terms) <= kRough;
-  const V step = task.value_error(correction.P, point);
+  const V in_P = task.value_error(correction.P, point) + task.value_error(doubt, point);
   const V in_K = task.gain_error(correction.K, correction.gain_size) +
                  task.gain_error(gain_doubt, correction.gain_size);
-  return known & (in_K <= task.tolerance.gain) &
-         (step + task.value_error(doubt, point) <= task.tolerance.acceptable);
+  // All this needs a digit of R(P)^-1.
+  const auto terms = weights_at(sizes, abs(point.P)).second;
+  return {in_P, where(V::kEpsilon * inner(abs(point.R_inverse), terms) <= kRough, in_K, HUGE_VAL)};
 }
 
 template <class V>
 Flag<V> is_robust(const Sensitivity<V>& found) {
   // Only a small margin of stability can be the work of rounding.
   return (maximum(found.P, where(found.slow, found.X, 0)) <= kLargestSensitivity) &
-         (found.X <= kLargestCurvature);
+         (found.X <= kLargestCurvature) & (found.R <= kLargestWeightChange);
 }
 
-// Which of the active games pass, at a point whose residuals are accurate.
+template <class V>
+struct Verdict {
+  V status;           // kDiverged means that P is not a root at all
+  Flag<V> converged;  // whether P is the stabilizing root of the data as stored, determined or not
+  V error;            // of P
+  V sensitivity;      // of P to one rounding of the data
+};
+
+// Judges each active game at a point whose residuals are accurate.
 template <class V, class N>
-Flag<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
-                const AccuratePoint<V, N>& point, const Correction<V, N>& correction,
-                Flag<V> active) {
+Verdict<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
+                   const AccuratePoint<V, N>& point, const Correction<V, N>& correction,
+                   Flag<V> active) {
   const N n = point.P.rows;
   const auto& rounding = correction.rounding;
-  active = active & is_candidate(task, point);
-  if (!any(active)) return active;
+  const Flag<V> root = active & is_root(task, point);
+  if (!any(root)) return {kDiverged, root, HUGE_VAL, HUGE_VAL};
   const auto L = point.L.in_units(rounding.state);
-  const V precision = kRough / std::sqrt(double{1} * n);
-  auto X = solve_quickly(L, shifted(zeros<V>(n, n), count<V>(active)), precision);
-  active = active & proves_stability(L, X);
+  auto X = task.solve_lyapunov(L, count<V>(root) * identity<V>(n), kRough / std::sqrt(double{1} * n));
+  const Flag<V> stable = root & proves_stability(L, X);
   X = rounding.from_units(X);
-  active = active & is_accurate(task, sizes, point, correction, X);
-  const Flag<V> doubtful =
-      active & ~is_robust(bounded(task, sizes, point, rounding, X, correction.K));
-  if (!any(doubtful)) return active;
-  return active & (~doubtful | is_robust(sampled(task, point, rounding, X, doubtful)));
+
+  const auto [in_P, in_K] = errors(task, sizes, point, correction, X);
+  const Flag<V> accurate = (in_P <= task.tolerance.acceptable) & (in_K <= task.tolerance.gain);
+  const auto [maximizer, minimizer] = signs_at(task.eq, point);
+
+  auto found = bounded(task, sizes, point, rounding, X, correction.K);
+  Flag<V> doubtful = task.origin != nullptr ? stable : stable & ~is_robust(found);
+  // Where a later stage follows, it finds the cause of a failure.
+  if (!task.thorough) doubtful = doubtful & accurate & maximizer & minimizer;
+  if (any(doubtful)) update(doubtful, found, sampled(task, point, rounding, X, doubtful));
+  const Flag<V> robust = is_robust(found);
+
+  // Next to a double root, the margin of stability is in doubt long before P is.
+  const V step = task.value_error(correction.P, point);
+  const Flag<V> critical =
+      found.slow & (maximum(found.P, step) <= std::pow(V::kEpsilon, 0.25) * found.X);
+  const V status = first_failure<V>({{root, kDiverged},
+                                     {stable, kNotStabilized},
+                                     {robust | ~critical, kCritical},
+                                     {robust & accurate, kPrecisionExhausted},
+                                     {maximizer, kR11NotNegative},
+                                     {minimizer, kR22NotPositive}});
+  return {status, stable & accurate & is_finite(found.X), in_P, found.P};
 }
 
 }  // namespace gtare

@@ -20,15 +20,15 @@ struct Pencil {
 
 // The typical size of the closed loop's poles, whose squares sum to trace(A^2 + GQ).
 template <class V, class N>
-V estimate_rate(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q) {
-  const V coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
-  return kShiftOffset * sqrt((squared_norm(A) + coupled) / V(A.rows));
+Magnitude<V> estimate_rate(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q) {
+  const auto coupled = total([](V g, V q) { return abs(g * q); }, G, Q);
+  return kShiftOffset * sqrt((squared_norm(A) + coupled) / static_cast<int>(A.rows));
 }
 
 // A discrete equation with the same solution, whose stable poles lie in the unit disc.
 template <class V, class N>
 Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V, N>& Q,
-                    Step<V> step, V rate) {
+                    Step<V> step, Magnitude<V> rate) {
   const auto [shift, weight, offset] = cayley_for(rate, step);
   auto moved = shifted(A, -shift);
   const auto resolvent = inverse(moved);
@@ -42,10 +42,10 @@ Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V
 // In discrete time, with F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F.
 template <class V, class N>
 Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
-                           const Matrix<V, N>& Q, Step<V> time, V rate, Flag<V> active,
+                           const Matrix<V, N>& Q, Step<V> time, Magnitude<V> rate, Flag<V> active,
                            double tolerance, int limit) {
   auto [E, G, H] = cayley(A, authority, Q, time, rate);
-  V remainder = squared_norm(E);
+  auto remainder = squared_norm(E);
   Flag<V> running = active & (remainder > tolerance);
   for (int step = 0; step < limit && any(running); ++step) {
     const auto W = inverse(shifted(mul(G, H), 1));

@@ -28,7 +28,7 @@ void exchange(int n, int k, V chosen, Entry entry) {
   for (int line = k + 1; line < n; ++line) {
     const Flag<V> wanted = chosen == line;
     for (int place = 0; place < n && any(wanted); ++place) {
-      const V first = entry(k, place), second = entry(line, place);
+      const auto first = entry(k, place), second = entry(line, place);
       entry(k, place) = where(wanted, second, first);
       entry(line, place) = where(wanted, first, second);
     }
@@ -38,14 +38,14 @@ void exchange(int n, int k, V chosen, Entry entry) {
 template <class V, class N>
 Matrix<V, N> gauss_jordan(Matrix<V, N> M) {
   const N n = M.rows;
-  Column<V, N> chosen(n, {});
+  Column<Magnitude<V>, N> chosen(n, {});
   for (int k = 0; k < n; ++k) {
-    V best = kWorthExchanging * abs(M(k, k)), place = k;
+    Magnitude<V> best = kWorthExchanging * abs(M(k, k)), place = k;
     for (int i = k + 1; i < n; ++i) {
       const Flag<V> better = abs(M(i, k)) > best;
       if (!any(better)) continue;
       best = where(better, abs(M(i, k)), best);
-      place = where(better, V(i), place);
+      place = where(better, i, place);
     }
     chosen[k] = place;
     exchange(n, k, place, [&](int i, int j) -> V& { return M(i, j); });
@@ -57,7 +57,7 @@ Matrix<V, N> gauss_jordan(Matrix<V, N> M) {
       if (i == k) continue;
       V* __restrict row = &M(i, 0);
       const V factor = -std::exchange(row[k], 0);
-      for (int j = 0; j < n; ++j) row[j] += factor * pivot_row[j];
+      for (int j = 0; j < n; ++j) row[j] = multiply_add(factor, pivot_row[j], row[j]);
     }
   }
   for (int k = n - 1; k >= 0; --k) {
@@ -69,7 +69,7 @@ Matrix<V, N> gauss_jordan(Matrix<V, N> M) {
 // The same with blocks for entries. LAPACK chooses each panel's pivots and inverts their block.
 template <class V>
 Matrix<V, int> block_gauss_jordan(Matrix<V, int> M) {
-  const auto& routines = lapack<typename V::Real>;
+  const auto& routines = lapack<typename V::Scalar>;
   const int n = M.rows;
   Buffer<int> origins(n);
   int* origin = origins.data();

@@ -39,8 +39,8 @@ struct Point {
   Lyapunov<V, N> L;
   Matrix<V, N> G;
   Matrix<V, N> decay;  // has the symmetric part -L(P)
-  V size, residual;
-  V gain_error;  // |S(P) + R(P) K|
+  Magnitude<V> size, residual;
+  Magnitude<V> gain_error;  // |S(P) + R(P) K|
 };
 
 template <class V, class N>
@@ -97,7 +97,7 @@ struct Terms {
     const auto add = [](V q, V a, V u, V c) { return q + 2 * a + u + c; };
     return symmetric(entrywise(add, Q, drift, effort, noise));
   }
-  [[nodiscard]] V size(const Matrix<V, N>& Q) const {
+  [[nodiscard]] Magnitude<V> size(const Matrix<V, N>& Q) const {
     const auto add = [](V q, V a, V u, V c) {
       return square(abs(q) + 2 * abs(a) + abs(u) + abs(c));
     };
@@ -147,7 +147,7 @@ Point<V, N> linearize(const Equation<V, N>& eq, Matrix<V, N> P, const Point<V, N
   const auto parts = terms(eq, P, K, eq.has_fixed_weight() ? RK : mul(eq.R, K), L);
   auto G = parts.whole(eq.Q);
   auto decay = entrywise([](V a, V c) { return -2 * a - c; }, parts.drift, parts.noise);
-  const V size = parts.size(eq.Q), residual = ratio(norm(G), size);
+  const auto size = parts.size(eq.Q), residual = ratio(norm(G), size);
   return {std::move(P), std::move(K), std::move(R),     std::move(R_inverse),
           std::move(L), std::move(G), std::move(decay), size,
           residual,     norm(S + RK)};

@@ -40,9 +40,15 @@ Matrix<V, N> inexact_step(const Task<V, N>& task, const Point<V, N>& point, Flag
   return point.P + solve_quickly(point.L, only_where(active, point.G), precision);
 }
 
+template <class V, class N>
+struct Progress {
+  Point<V, N> point;
+  V steps;
+};
+
 // Fixed-point steps, then Newton steps, in working precision. The start may be absent.
 template <class V, class N>
-Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
+Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V steps, Flag<V> active) {
   const auto& eq = task.eq;
   const bool noisy = eq.C.present();
   const double goal = residual_goal(task), precision = noisy ? kRoughDoubling : 8 * V::kEpsilon;
@@ -50,13 +56,13 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
                    ? linearize_at_zero(eq)
                    : linearize<V, N>(eq, only_where(is_finite(*start), *start), nullptr);
   const int frozen_steps = noisy ? kFrozenSteps : kExactSteps;
-  const double restart_before = std::min(2.0, task.max_steps - 1);
-  V steps = 0, last_step = kNewtonSteps, growth = 1, last_change = HUGE_VAL, poles = HUGE_VAL;
+  const V first_step = steps, restart_before = minimum(steps + 2, task.max_steps - 1);
+  V last_step = steps + kNewtonSteps, growth = 1, last_change = HUGE_VAL, poles = HUGE_VAL;
   Flag<V> freezing = ~(point.residual <= kWarm) | Flag<V>::all_if(!noisy);
-  Flag<V> may_restart = task.active;
+  Flag<V> may_restart = active;
   for (int step = 0; step < kFrozenSteps + kNewtonSteps; ++step) {
     const Flag<V> unfinished = freezing | (point.residual > goal);
-    const Flag<V> running = task.active & unfinished & (steps < minimum(last_step, task.max_steps));
+    const Flag<V> running = active & unfinished & (steps < minimum(last_step, task.max_steps));
     if (!any(running)) break;
     // The games that are ready for Newton's method wait until all are.
     Flag<V> frozen = running & freezing;
@@ -68,7 +74,7 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
     const Flag<V> restarted = moving & may_restart & (steps < restart_before) & ~is_finite(P);
     may_restart = may_restart & ~restarted;
     poles = where(restarted, HUGE_VAL, poles);
-    if (any(restarted)) update(restarted, P, shifted(zeros<V>(P.rows, P.rows), 1));
+    if (any(restarted)) update(restarted, P, identity<V>(P.rows));
     const Flag<V> first = growth == 1, newton = moving & ~frozen;
     Flag<V> growing = frozen & ~first & ~restarted & Flag<V>::all_if(noisy);
     if (any(growing)) {
@@ -90,22 +96,27 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start) {
         noisy ? growing | (first & (rate > kFast)) : point.residual > kExactHandover;
     const Flag<V> stuck = moving & ~(rate < 1) & ~shrinking;
     frozen = frozen | restarted;
-    freezing = frozen & (restarted | far) & (steps < frozen_steps);
+    freezing = frozen & (restarted | far) & (steps < first_step + frozen_steps);
     last_step = where(frozen, steps + kNewtonSteps, where(stuck, steps, last_step));
     growth = where(frozen & ~restarted, kPatience * growth, growth);
   }
   return {std::move(point), steps};
 }
 
-// Where the games end, and which of them are certified there. `lost()` gives their `Lost`.
-template <class V, class N, class GetLost>
-std::pair<Progress<V, N>, Flag<V>> run_first_stage(const Task<V, N>& task,
-                                                   const Matrix<V, N>* start, GetLost lost) {
-  auto now = approach(task, start);
-  Flag<V> solved = is_its_own_certificate(task, now.point);
-  const Flag<V> doubtful = task.active & ~solved & is_near_root(task, now.point);
-  if (any(doubtful)) solved = solved | refine(task, lost(), now, doubtful);
-  return {std::move(now), solved};
+// Approaches the solution, and refines it unless it is its own Lyapunov certificate. `low()` gives
+// what the rounded blocks of the task leave out of the user's game.
+template <class V, class N, class Low>
+Outcome<V, N> run_first_stage(const Task<V, N>& task, const Matrix<V, N>* start, Flag<V> active,
+                              Low low) {
+  auto [point, steps] = approach(task, start, V(0), active);
+  const Flag<V> solved = is_its_own_certificate(task, point);
+  const Flag<V> doubtful = active & ~solved & is_near_root(task, point.residual);
+  Outcome<V, N> outcome{std::move(point.P), std::move(point.K), std::move(point.R_inverse),
+                        point.residual, steps, where(solved, V(kSuccess), V(kNeedsFallback))};
+  if (!any(doubtful)) return outcome;
+  update(doubtful, outcome, refine(task, low(), outcome.P, steps, doubtful).outcome);
+  update(~(outcome.status == kSuccess), outcome.status, V(kNeedsFallback));
+  return outcome;
 }
 
 }  // namespace gtare

@@ -75,7 +75,8 @@ struct Mask {
 
 template <class T, int Lanes>
 struct Number {
-  using Real = T;
+  using Scalar = T;
+  using Magnitude = Number;  // the type of an absolute value
   using Raw = typename Register<T, Lanes>::Type;
   using Integer = std::conditional_t<sizeof(T) == 8, int64_t, int32_t>;
   using Flag = Mask<Integer, Lanes>;
@@ -137,6 +138,10 @@ struct Number {
   friend Number minimum(Number a, Number b) { return where((a < b) | is_nan(a), a, b); }
   friend Number abs(Number a) { return a.keeping(std::numeric_limits<Integer>::max()); }
   friend Number square(Number a) { return a * a; }
+  // These three are for algorithms that take complex numbers too.
+  friend Number squared_abs(Number a) { return a * a; }
+  friend Number conj(Number a) { return a; }
+  friend Number multiply_add(Number a, Number b, Number c) { return c + a * b; }
   friend Number sqrt(Number a) {
     return gather([a](int lane) { return std::sqrt(a[lane]); });
   }
@@ -152,6 +157,15 @@ struct Number {
   friend Number power_of_two(Number a) {
     return a.keeping(bit_cast<Integer>(std::numeric_limits<T>::infinity()));
   }
+  // Replaces a by b in the flagged lanes.
+  friend void update(Flag flag, Number& a, Number b) { a = where(flag, b, a); }
+  // Left to itself the compiler loads a factor again for each use, and loads then limit the speed.
+  [[gnu::always_inline]] friend Number in_register(Number a) {
+#ifdef __AVX2__
+    asm("" : "+x"(a.raw));
+#endif
+    return a;
+  }
 
  private:
   [[nodiscard]] Bits bits() const { return bit_cast<Bits>(raw); }
@@ -160,6 +174,8 @@ struct Number {
 
 template <class V>
 using Flag = typename V::Flag;
+template <class V>
+using Magnitude = typename V::Magnitude;
 template <class T>
 using InLanes = Number<T, kRegisterBytes / sizeof(T)>;
 template <class T>

@@ -79,7 +79,7 @@ struct Lyapunov {
 
   [[nodiscard]] Lyapunov adjoint() const {
     const int r = C.rows / A.rows;
-    return {tabulate(A.rows, A.rows, [&](int i, int j) { return A(j, i); }),
+    return {transposed(A),
             tabulate(C.rows, C.columns, [&](int i, int j) { return C(j * r + i % r, i / r); }),
             step, is_symmetric};
   }
@@ -89,6 +89,17 @@ struct Lyapunov {
     const auto per_state = reciprocal(state);
     return {scaled(per_state, A, state), scaled(for_each_channel(per_state, C.rows), C, state),
             step, is_symmetric};
+  }
+
+  // The operator divided by `rate`: the same system in another unit of time.
+  [[nodiscard]] Lyapunov slowed(V rate) const {
+    return {1 / rate * A, 1 / sqrt(rate) * C, {step.discrete, step.h * rate}, is_symmetric};
+  }
+
+  // The operator less 2 rate X: the system whose states all decay faster by `rate`.
+  [[nodiscard]] Lyapunov damped(V rate) const {
+    const V g = sqrt(1 + 2 * rate * step.h);
+    return {g * shifted(A, -2 * rate / (1 + g)), C, {step.discrete, step.h / square(g)}, is_symmetric};
   }
 
   // A bound on the operator's norm.
@@ -175,9 +186,9 @@ struct Preconditioner {
 template <class V, class N>
 V typical_rate(const Matrix<V, N>& A) {
   const N n = A.rows;
-  const V mean = 1.0 / n, trace = sum(n, [&](int i) { return A(i, i); });
+  const V mean = 1.0 / n;
   const V squares = sum(n, [&](int i) { return sum(n, [&](int j) { return A(i, j) * A(j, i); }); });
-  return maximum(mean * abs(trace), sqrt(mean * abs(squares)));
+  return maximum(mean * abs(trace(A)), sqrt(mean * abs(squares)));
 }
 
 // One unchecked attempt at X with L(X) + M = 0, aiming at a relative residual `tolerance`.
@@ -256,15 +267,23 @@ Solved<V, N> solve(const Lyapunov<V, N>& L, const Matrix<V, N>& M, V tolerance) 
   return {std::move(X), error, (error <= tolerance) | (error <= minimum(attainable, 0.01))};
 }
 
-// `solve` in the state x / state, with M at unit size.
+// `solve` for an M of any size, whose squares might be out of range.
 template <class V, class N>
-Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, Matrix<V, N> M, const Column<V, N>& state,
-                            V tolerance) {
-  M = scaled(state, L.is_symmetric ? symmetric(std::move(M)) : M, state);
+Solved<V, N> solve_at_unit_size(const Lyapunov<V, N>& L, Matrix<V, N> M, V tolerance) {
+  if (L.is_symmetric) M = symmetric(std::move(M));
   const V unit = or_one(power_of_two(largest(M)));
-  auto solved = solve(L.in_units(state), entrywise([=](V x) { return x / unit; }, M), tolerance);
+  auto solved = solve(L, entrywise([=](V x) { return x / unit; }, M), tolerance);
+  solved.X = unit * solved.X;
+  return solved;
+}
+
+// The same in the state x / state.
+template <class V, class N>
+Solved<V, N> solve_in_units(const Lyapunov<V, N>& L, const Matrix<V, N>& M,
+                            const Column<V, N>& state, V tolerance) {
+  auto solved = solve_at_unit_size(L.in_units(state), scaled(state, M, state), tolerance);
   const auto per_state = reciprocal(state);
-  solved.X = scaled(per_state, unit * solved.X, per_state);
+  solved.X = scaled(per_state, solved.X, per_state);
   return solved;
 }
 

@@ -1,4 +1,4 @@
-// Newton's method on an accurate residual: L_K(Z) + G(P) = 0, then P <- P + Z.
+// Newton's method on an accurate residual: L_K(Z) + G(P) = 0, then P <- P + Z (Kleinman, 1968).
 #pragma once
 
 #include <cmath>
@@ -8,41 +8,72 @@
 
 namespace gtare {
 
+constexpr int kSetbacks = 4;
 constexpr int kQuickRefinements = 6;
 constexpr double kStepMargin = 4;
 
-// Steps until the next is negligible or stops shrinking, and then the certificate. It tells which
-// games pass, and leaves in `now` what the result needs of them.
 template <class V, class N>
-Flag<V> refine(const Task<V, N>& task, const Lost<V, N>& lost, Progress<V, N>& now,
-               Flag<V> running) {
+struct Refined {
+  Outcome<V, N> outcome;
+  Verdict<V> verdict;
+};
+
+// The size of a correction against what is aimed for. One of at most 1 is the last.
+template <class V, class N>
+V against_the_aim(const Task<V, N>& task, const Point<V, N>& point,
+                  const Correction<V, N>& correction) {
+  const double aim = task.thorough ? task.tolerance.rtol : task.tolerance.acceptable;
+  const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size())) +
+                ratio(norm(second_order(point, correction.K)), point.size);
+  const V in_P = maximum(task.value_error(correction.P, point), own) / aim;
+  const V in_K = task.gain_error(correction.K, correction.gain_size) / task.tolerance.gain;
+  return kStepMargin * maximum(in_P, in_K);
+}
+
+// Steps from P until the next is negligible or they stop shrinking, and then the certificate.
+// `low` is what the rounded blocks of the task leave out of the user's game.
+template <class V, class N>
+Refined<V, N> refine(const Task<V, N>& task, const Equation<V, N>& low, Matrix<V, N> P, V steps,
+                     Flag<V> active) {
   const auto sizes = abs(task.eq);
-  auto point = linearize_accurately(task.eq, lost, now.point.P);
-  Flag<V> solved{};
-  V last = HUGE_VAL;
+  const int limit = task.thorough ? V::kMantissa : kQuickRefinements;
+  P = symmetric(std::move(P));
+  auto gain = Twofold<V>::of(zeros<V>(task.eq.R.rows, P.rows));
+  auto missed = weights_at(task.eq, P).first;
+  Correction<V, N> correction;
+  V last = HUGE_VAL, setbacks = 0;
+  Flag<V> running = active;
   for (int step = 0;; ++step) {
-    const auto correction = newton_correction(task, sizes, point, running);
-    const V own = ratio(norm(correction.P), norm(point.P) + ratio(point.size, point.L.size())) +
-                  ratio(norm(second_order(point, correction.K)), point.size);
-    const V in_P = maximum(task.value_error(correction.P, point), own) / task.tolerance.acceptable;
-    const V in_K = task.gain_error(correction.K, correction.gain_size) / task.tolerance.gain;
-    const V change = kStepMargin * maximum(in_P, in_K);
-    const Flag<V> onward = running & (change > 1) & (change < std::exchange(last, change)) &
-                           (now.steps < task.max_steps) & Flag<V>::all_if(step < kQuickRefinements);
-    auto P = point.P + correction.P;
-    if (const Flag<V> ended = running & ~onward; any(ended)) {
-      solved = solved | certify(task, sizes, point, correction, ended);
-      update(ended, now.point.P, P);
-      update(ended, now.point.K, point.K + correction.K);
-      update(ended, now.point.R_inverse, point.R_inverse);
-      now.point.residual = where(ended, point.residual, now.point.residual);
+    // A game that has stopped keeps the arguments of this call, and so gets the same point again.
+    const auto point = linearize_accurately(task.eq, low, P, gain, missed);
+    update(running | Flag<V>::all_if(step == 0), correction,
+           newton_correction(task, sizes, point, running));
+    const V change = against_the_aim(task, point, correction);
+    setbacks += count<V>(change >= std::exchange(last, change));
+    running = running & (change > 1) & (setbacks < (task.thorough ? kSetbacks : 1)) &
+              (steps < task.max_steps) & Flag<V>::all_if(step < limit);
+    if (!any(running)) {
+      const auto verdict = certify(task, sizes, point, correction, active);
+      // The last correction is within the tolerance, and brings P and K nearer still.
+      return {{P + correction.P, point.K + correction.K, point.R_inverse, point.residual, steps,
+               verdict.status},
+              verdict};
     }
-    running = onward;
-    if (!any(running)) return solved;
-    now.steps += count<V>(running);
-    point = linearize_accurately(task.eq, lost, std::move(P), point.gain,
-                                 -1 * mul(point.R, correction.K));
+    steps += count<V>(running);
+    update(running, P, P + correction.P);
+    update(running, gain.high, point.gain.high);
+    update(running, gain.low, point.gain.low);
+    update(running, missed, -1 * mul(point.R, correction.K));
   }
+}
+
+// The method `Newton`, from a start or else from zero.
+template <class V, class Low>
+Outcome<V, int> run_newton(const Task<V, int>& task, const Matrix<V, int>* start, Flag<V> active,
+                           Low low) {
+  const int n = task.eq.A.rows;
+  auto P = start == nullptr ? zeros<V>(n, n) : *start;
+  return blame_step_limit(task, refine(task, low(), std::move(P), V(0), active).outcome);
 }
 
 }  // namespace gtare

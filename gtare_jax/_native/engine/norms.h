@@ -43,19 +43,24 @@ Column<V, Rows> row_sums(const Matrix<V, Rows, Columns>& X) {
   return column(X.rows, [&](int i) { return sum(X.columns, [&](int j) { return X(i, j); }); });
 }
 
+template <class V, class N>
+V trace(const Matrix<V, N>& X) {
+  return sum(X.rows, [&](int i) { return X(i, i); });
+}
+
 template <class V, class Rows, class Columns>
 V inner(const Matrix<V, Rows, Columns>& X, const Matrix<V, Rows, Columns>& Y) {
   return total([](V x, V y) { return x * y; }, X, Y);
 }
 
 template <class V, class Rows, class Columns>
-V squared_norm(const Matrix<V, Rows, Columns>& X) {
-  return inner(X, X);
+Magnitude<V> squared_norm(const Matrix<V, Rows, Columns>& X) {
+  return total([](V x) { return squared_abs(x); }, X);
 }
 
 // The Frobenius norm.
 template <class V, class Rows, class Columns>
-V norm(const Matrix<V, Rows, Columns>& X) {
+Magnitude<V> norm(const Matrix<V, Rows, Columns>& X) {
   return sqrt(squared_norm(X));
 }
 

@@ -1,30 +1,16 @@
-// From blocks to certified results: scale, run the first stage, scale back.
+// From a game's parts to certified results: scale, run a stage, scale back.
 #pragma once
 
 #include <cmath>
 #include <cstdint>
+#include <utility>
 
-#include "arrays.h"
-#include "first_stage.h"
-#include "scaling.h"
+#include "fallback.h"
+#include "parts.h"
 
 namespace gtare {
 
-// The members of gtare_jax.Status that the first stage can give.
-enum Status : uint8_t {
-  kSuccess = 0,
-  kNonfiniteInput = 1,
-  kR11NotNegative = 2,
-  kR22NotPositive = 3,
-  kNeedsFallback = 12,
-  kOutOfRange = 17,
-};
-
-// An absent S1, S2, C, D1, D2, h or P0 is 0 x 0. The channels of C and D lie one below the other.
-struct Blocks {
-  Array A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12, h, P0;
-};
-
+// What is known of each game, in the user's units.
 struct Results {
   Array P, K, R_inverse, state, input, rate, status, residual, steps;
 };
@@ -34,69 +20,6 @@ struct Options {
   int64_t max_steps;
   bool signs;
 };
-
-template <class V>
-Step<V> step_of(const Group<V>& group, const Array& h) {
-  return {h.rows > 0, h.rows > 0 ? group.reader(h)(0, 0) : V(0)};
-}
-
-template <class V, class N>
-Equation<V, N> assemble(const Blocks& blocks, const Group<V>& group, N n, bool signs) {
-  const int m1 = blocks.B1.columns, m = m1 + blocks.B2.columns, r = blocks.C.rows / n;
-  const auto read = [&](const Array& array) { return group.reader(array); };
-  const auto beside = [&](auto left, auto right) {
-    return [=](int i, int j) { return j < m1 ? left(i, j) : right(i, j - m1); };
-  };
-  const auto above = [&](auto top, auto bottom) {
-    return [=](int i, int j) { return i < m1 ? top(i, j) : bottom(i - m1, j); };
-  };
-  const auto tall = [&](int rows, auto columns, auto entry) {
-    Matrix<V, int, decltype(columns)> X(rows, columns);
-    for (int i = 0; i < rows; ++i) {
-      const int source = i % r * n + i / r;
-      for (int j = 0; j < columns; ++j) X(i, j) = entry(source, j);
-    }
-    return X;
-  };
-  const auto R12 = read(blocks.R12);
-  const auto R21 = [&](int i, int j) { return R12(j, i); };
-  const auto R = above(beside(read(blocks.R11), R12), beside(R21, read(blocks.R22)));
-  const auto step = step_of(group, blocks.h);
-  return {shifted(tabulate(n, n, read(blocks.A)), -step.h),
-          tabulate(n, m, beside(read(blocks.B1), read(blocks.B2))),
-          symmetric(tabulate(n, n, read(blocks.Q))),
-          symmetric(tabulate(m, m, R)),
-          tabulate(blocks.S1.columns == 0 ? 0 : m, n, above(read(blocks.S1), read(blocks.S2))),
-          tall(blocks.C.rows, n, read(blocks.C)),
-          tall(blocks.D1.rows, m, beside(read(blocks.D1), read(blocks.D2))),
-          step,
-          signs ? m1 : -1};
-}
-
-// What rounding took, as the weights were made symmetric and A gave up its I. In the scaled units.
-template <class V, class N>
-Lost<V, N> lost_in_assembly(const Blocks& blocks, const Group<V>& group,
-                            const Scaling<V, N>& scaling) {
-  const N n = scaling.state.rows;
-  const int m1 = blocks.B1.columns, m = scaling.input.rows;
-  const auto A = group.reader(blocks.A), Q = group.reader(blocks.Q);
-  const auto R11 = group.reader(blocks.R11), R22 = group.reader(blocks.R22);
-  const auto of_mean = [](const auto& M, int i, int j) {
-    return lost(M(i, j) * 0.5, M(j, i) * 0.5);
-  };
-  const V h = step_of(group, blocks.h).h, per_rate = 1 / scaling.rate;
-  const auto dA = tabulate(n, n, [&](int i, int j) { return i == j ? lost(A(i, i), -h) : V(0); });
-  const auto dQ = tabulate(n, n, [&](int i, int j) { return of_mean(Q, i, j); });
-  const auto dR = tabulate(m, m, [&](int i, int j) {
-    if ((i < m1) != (j < m1)) return V(0);
-    return i < m1 ? of_mean(R11, i, j) : of_mean(R22, i - m1, j - m1);
-  });
-  Lost<V, N> parts;
-  parts.A = per_rate * dA;
-  parts.Q = per_rate * scaled(scaling.state, dQ, scaling.state);
-  parts.R = per_rate * scaled(scaling.input, dR, scaling.input);
-  return parts;
-}
 
 // The faults that no P can cure.
 template <class V, class N>
@@ -115,51 +38,98 @@ V input_status(const Equation<V, N>& eq) {
   };
   excuse(eq.D);
   if (eq.step.discrete) excuse(eq.B);
-  const V by_signs =
-      where(maximizer, where(minimizer, V(kSuccess), V(kR22NotPositive)), V(kR11NotNegative));
-  return where(finite, by_signs, V(kNonfiniteInput));
+  return first_failure<V>(
+      {{finite, kNonfiniteInput}, {maximizer, kR11NotNegative}, {minimizer, kR22NotPositive}});
 }
 
 template <class V, class N>
-void begin(const Blocks& blocks, const Results& results, const Options& options,
-           const Group<V>& group, N n) {
-  auto eq = assemble(blocks, group, n, options.signs);
-  const V fault = input_status(eq);
-  const auto scaling = balance(eq);
-  const auto &x = scaling.state, per_x = reciprocal(x);
-  const auto& u = scaling.input;
-  eq = in_units(eq, scaling);
-  const Task<V, N> task{std::move(eq),
-                        options.tolerance,
-                        scaling.user_units(),
-                        scaling.user_input_units(),
-                        static_cast<double>(options.max_steps),
-                        fault == kSuccess};
+Task<V, N> make_task(const Equation<V, N>& eq, const Scaling<V, N>& scaling, const Options& options,
+                     bool thorough) {
+  Task<V, N> task;
+  task.eq = in_units(eq, scaling);
+  task.tolerance = options.tolerance;
+  task.units = scaling.user_units();
+  task.input_units = scaling.user_input_units();
+  task.max_steps = static_cast<double>(options.max_steps);
+  task.thorough = thorough;
+  return task;
+}
 
-  const bool warm = blocks.P0.rows > 0;
-  Matrix<V, N> start;
-  if (warm) start = scaled(x, symmetric(tabulate(n, n, group.reader(blocks.P0))), x);
-  const auto [end, solved] = run_first_stage(
-      task, warm ? &start : nullptr, [&] { return lost_in_assembly(blocks, group, scaling); });
-
-  const auto P = scaled(per_x, end.point.P, per_x);
-  const auto K = scaled(u, end.point.K, per_x);
+// Writes the outcome in the user's units. A game with a `fault` gets that as its status.
+template <class V, class N>
+void store(const Results& results, const Group<V>& group, const Scaling<V, N>& scaling,
+           const Outcome<V, N>& found, V fault) {
+  const auto P = scaling.from_scaled(found.P);
+  const auto K = scaling.gain_from_scaled(found.K);
   // Entries that underflow must be negligible against the largest.
   const V most = largest(P);
   Flag<V> in_range = most >= V::kTiny / std::sqrt(V::kEpsilon);
-  if (!all(in_range)) in_range = in_range | is_zero(end.point.P);
+  if (!all(in_range)) in_range = in_range | is_zero(found.P);
   in_range = in_range & is_finite(most) & is_finite(K);
-  const V found = where(solved, where(in_range, V(kSuccess), V(kOutOfRange)), V(kNeedsFallback));
-  const V status = where(task.active, found, fault);
+  const V status = first_failure<V>({{fault == kSuccess, fault},
+                                     {found.status == kSuccess, found.status},
+                                     {in_range, kOutOfRange}});
   group.write(results.P, P.data());
   group.write(results.K, K.data());
-  group.write(results.R_inverse, (1 / scaling.rate * scaled(u, end.point.R_inverse, u)).data());
-  group.write(results.state, x.data());
-  group.write(results.input, u.data());
+  group.write(results.R_inverse, scaling.inverse_weight_from_scaled(found.R_inverse).data());
+  group.write(results.state, scaling.state.data());
+  group.write(results.input, scaling.input.data());
   group.write(results.rate, &scaling.rate);
   group.template write<int32_t>(results.status, &status);
-  group.write(results.residual, &end.point.residual);
-  group.template write<int32_t>(results.steps, &end.steps);
+  group.write(results.residual, &found.residual);
+  group.template write<int32_t>(results.steps, &found.steps);
+}
+
+// The reverse of `store`.
+template <class V>
+std::pair<Scaling<V, int>, Outcome<V, int>> load(const Results& results, const Group<V>& group) {
+  const auto units = [&](const Array& X) { return tabulate(X.rows, Fixed<1>{}, group.reader(X)); };
+  const auto integer = [&](const Array& X) { return group.template reader<int32_t>(X)(0, 0); };
+  Scaling<V, int> scaling{units(results.state), units(results.input), 0};
+  scaling.rate = group.reader(results.rate)(0, 0);
+  const auto per_input = reciprocal(scaling.input);
+  Outcome<V, int> last;
+  last.P = scaling.to_scaled(group.read(results.P));
+  last.K = scaled(per_input, group.read(results.K), scaling.state);
+  last.R_inverse = scaling.rate * scaled(per_input, group.read(results.R_inverse), per_input);
+  last.residual = group.reader(results.residual)(0, 0);
+  last.steps = integer(results.steps);
+  last.status = integer(results.status);
+  return {std::move(scaling), std::move(last)};
+}
+
+// The games, and their start, which may be absent.
+struct Problems {
+  Parts parts;
+  Array P0;
+};
+
+// Runs stage(task, start, active, low) on the games in balanced units. `start` may be null.
+template <class V, class N, class Stage>
+void begin(const Problems& problems, const Results& results, const Options& options,
+           const Group<V>& group, N n, bool thorough, Stage stage) {
+  auto eq = assemble(problems.parts, group, n, options.signs);
+  const V fault = input_status(eq);
+  const auto scaling = balance(eq);
+  const auto task = make_task(eq, scaling, options, thorough);
+  eq = {};
+  const bool warm = problems.P0.rows > 0;
+  Matrix<V, N> start;
+  if (warm) start = scaling.to_scaled(symmetric(tabulate(n, n, group.reader(problems.P0))));
+  const auto low = [&] { return lost_in_assembly(problems.parts, group, scaling); };
+  store(results, group, scaling, stage(task, warm ? &start : nullptr, fault == kSuccess, low),
+        fault);
+}
+
+// Runs the fallback on games that the first stage has left in `results`.
+template <class V>
+void resume(const Parts& parts, const Results& results, const Options& options, bool warm,
+            const Group<V>& group) {
+  auto [scaling, last] = load(results, group);
+  const auto task =
+      make_task(assemble(parts, group, last.P.rows, options.signs), scaling, options, true);
+  const auto low = lost_in_assembly(parts, group, scaling);
+  store(results, group, scaling, fall_back(task, low, std::move(last), warm), V(kSuccess));
 }
 
 }  // namespace gtare

@@ -5,6 +5,7 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <type_traits>
 
 #include "batching.h"
 #include "lapack.h"
@@ -21,15 +22,6 @@ struct Target {
   bool upper;  // entries below the diagonal may be left out
 };
 
-// Left to itself the compiler loads a factor again for each use, and loads then limit the speed.
-template <class V>
-[[gnu::always_inline]] inline V in_register(V x) {
-#ifdef __AVX2__
-  asm("" : "+x"(x.raw));
-#endif
-  return x;
-}
-
 template <int Height, int Width, class V, class Left, class Right>
 [[gnu::always_inline]] inline void multiply_tile(Target<V> Z, const Left& A, const Right& B,
                                                  int top, int left) {
@@ -41,7 +33,7 @@ template <int Height, int Width, class V, class Left, class Right>
   for (int k = 0; k < A.columns; ++k) {
     for (int i = 0; i < Height; ++i) {
       const V factor = in_register(A(top + i, k));
-      for (int j = 0; j < Width; ++j) sums[i][j] += factor * B(k, left + j);
+      for (int j = 0; j < Width; ++j) sums[i][j] = multiply_add(factor, B(k, left + j), sums[i][j]);
     }
   }
   for (int i = 0; i < Height; ++i) {
@@ -61,7 +53,10 @@ template <int Height, class V, class Left, class Right>
 template <class V, class Rows, class Inner, class Columns>
 void multiply_in_lanes(Target<V> Z, View<V, Rows, Inner> A, View<V, Inner, Columns> B) {
   int top = 0;
-  for (; top + 4 <= A.rows; top += 4) multiply_rows<4>(Z, A, B, top);
+  // A complex sum takes two registers.
+  if constexpr (std::is_same_v<V, Magnitude<V>>) {
+    for (; top + 4 <= A.rows; top += 4) multiply_rows<4>(Z, A, B, top);
+  }
   for (; top + 2 <= A.rows; top += 2) multiply_rows<2>(Z, A, B, top);
   if (top < A.rows) multiply_rows<1>(Z, A, B, top);
 }
@@ -71,7 +66,7 @@ constexpr int kBlasTile = 64;
 
 template <class V>
 void multiply_by_blas(Target<V> Z, View<V, int, int> A, View<V, int, int> B) {
-  using T = typename V::Real;
+  using T = typename V::Scalar;
   const auto tiles = [](int size) { return (size + kBlasTile - 1) / kBlasTile; };
   // Tiles of equal size, in whole vector registers.
   const auto edge = [&](int size) { return ((size - 1) / tiles(size) / 8 + 1) * 8; };
@@ -85,7 +80,7 @@ void multiply_by_blas(Target<V> Z, View<V, int, int> A, View<V, int, int> B) {
     if (Z.upper && left + n <= top) return;
     for (int first = 0; first < A.columns; first += depth) {
       const int k = std::min(depth, A.columns - first);
-      const T one = 1, kept = Z.add || first > 0 ? 1 : 0;
+      const T one = 1, kept = Z.add || first > 0 ? one : T{};
       // Stored by columns, these are the transposes, and Z' = B'A'.
       lapack<T>.gemm(form(B), form(A), &n, &m, &k, &one, &B(first, left), &ldb, &A(top, first),
                      &lda, &kept, Z.data + top * Z.down + left, &ldz);

@@ -1,6 +1,7 @@
 // Take the units out of a game. Every factor is a power of two, and adds no rounding error.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <utility>
 
@@ -18,6 +19,20 @@ struct Scaling {
   Column<V, N> state;
   Column<V, int> input;
   V rate;
+
+  [[nodiscard]] Matrix<V, N> to_scaled(const Matrix<V, N>& P) const {
+    return scaled(state, P, state);
+  }
+  [[nodiscard]] Matrix<V, N> from_scaled(const Matrix<V, N>& P) const {
+    const auto per_state = reciprocal(state);
+    return scaled(per_state, P, per_state);
+  }
+  [[nodiscard]] Matrix<V, int, N> gain_from_scaled(const Matrix<V, int, N>& K) const {
+    return scaled(input, K, reciprocal(state));
+  }
+  [[nodiscard]] Matrix<V, int> inverse_weight_from_scaled(const Matrix<V, int>& R_inverse) const {
+    return 1 / rate * scaled(input, R_inverse, input);
+  }
 
   // The user's P is units * P * units', up to a factor that keeps it in range.
   [[nodiscard]] Column<V, N> user_units() const {
@@ -39,7 +54,7 @@ Equation<V, N> in_units(const Equation<V, N>& eq, const Scaling<V, N>& scaling) 
     return tabulate(X.rows, X.columns,
                     [&](int i, int j) { return left[i] * X(i, j) * right[j] * per_rate; });
   };
-  const auto noise = for_each_channel(sqrt(scaling.rate) * per_x, eq.C.rows);
+  const auto noise = for_each_channel(sqrt(scaling.rate) * per_x, std::max(eq.C.rows, eq.D.rows));
   return {by_rate(per_x, eq.A, x),
           by_rate(per_x, eq.B, u),
           by_rate(x, eq.Q, x),
@@ -144,6 +159,16 @@ Scaling<V, N> balance(const Equation<V, N>& eq) {
   const V cost = sqrt(or_one(where(weighted > 0, rate / weighted, controlled / rate)));
   const V root = power_of_two(sqrt(rate));
   return {entrywise([=](V unit) { return power_of_two(unit * cost); }, x), root * u, square(root)};
+}
+
+// `balance` for a game that has been scaled before, so that its discrete step need not be 1.
+template <class V>
+Scaling<V, int> balance_again(const Equation<V, int>& eq) {
+  if (!eq.step.discrete) return balance(eq);
+  const auto ones = [](int rows) { return column(rows, [](int /*i*/) { return V(1); }); };
+  auto scaling = balance(in_units<V, int>(eq, {ones(eq.A.rows), ones(eq.R.rows), 1 / eq.step.h}));
+  scaling.rate = scaling.rate / eq.step.h;
+  return scaling;
 }
 
 }  // namespace gtare

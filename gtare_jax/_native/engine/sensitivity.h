@@ -3,9 +3,10 @@
 #pragma once
 
 #include <cmath>
-#include <cstdint>
 #include <utility>
 
+#include "changes.h"
+#include "random.h"
 #include "residual.h"
 #include "task.h"
 
@@ -54,20 +55,29 @@ Rounding<V, N> rounding_at(const Equation<V, N>& sizes, const Point<V, N>& point
 
 // The Y with L(Y) + M = 0 for an L in the rounding's units, and its relative residual there.
 template <class V, class N>
-std::pair<Matrix<V, N>, V> solve_roughly(const Lyapunov<V, N>& L, const Rounding<V, N>& rounding,
+std::pair<Matrix<V, N>, V> solve_roughly(const Task<V, N>& task, const Lyapunov<V, N>& L, const Rounding<V, N>& rounding,
                                          const Matrix<V, N>& M, Flag<V> active, double precision) {
   const auto side = only_where(active, rounding.in_units(M));
-  const auto Y = solve_quickly(L, side, V(precision));
+  const auto Y = task.solve_lyapunov(L, side, precision);
   return {symmetric(rounding.from_units(Y)), ratio(norm(L(Y) + side), norm(side))};
 }
 
-// Relative changes of P, and of a Lyapunov certificate X of its closed loop.
+// Relative changes of P, of R(P), and of a Lyapunov certificate X of the closed loop.
 template <class V>
 struct Sensitivity {
   V P;           // by one rounding of the data
   V X;           // by that, or by the next Newton step
+  V R;           // likewise
   Flag<V> slow;  // whether the loop may have a pole next to the edge of stability
 };
+
+template <class V>
+void update(Flag<V> flag, Sensitivity<V>& found, const Sensitivity<V>& other) {
+  update(flag, found.P, other.P);
+  update(flag, found.X, other.X);
+  update(flag, found.R, other.R);
+  found.slow = (flag & other.slow) | (~flag & found.slow);
+}
 
 template <class V, class N>
 Sensitivity<V> bounded(const Task<V, N>& task, const Equation<V, N>& sizes,
@@ -79,19 +89,9 @@ Sensitivity<V> bounded(const Task<V, N>& task, const Equation<V, N>& sizes,
   const V directly = V::kEpsilon * (loop.size() + 2 * loop.hidden_rate()) * size(X);
   const V by_the_gain = 2 * size(rounding.bound * mul(mul(t(N_X), point.R_inverse), N_X));
   const V by_newton = 2 * size(mul(t(N_X), dK));
-  return {task.value_error(rounding.bound * X, point), directly + by_the_gain + by_newton,
+  const V in_R = task.eq.has_fixed_weight() ? V(0) : rounding.bound * inner(abs(point.R_inverse), abs(weights_at(task.eq, X).second - task.eq.R));
+  return {task.value_error(rounding.bound * X, point), directly + by_the_gain + by_newton, in_R,
           Flag<V>::all_if(true)};
-}
-
-// Of either sign, and between 1/2 and 1 in size.
-inline double random_factor(uint32_t place, uint32_t seed) {
-  uint32_t bits = place * 64 + seed;
-  for (int round = 0; round < 3; ++round) {
-    bits *= 2654435761U;
-    bits ^= bits >> 15;
-  }
-  const double uniform = std::ldexp(bits >> 8, -24) - 0.5;
-  return uniform + (uniform < 0 ? -0.5 : 0.5);
 }
 
 // A change of each entry of the user's data by about one rounding. Sample 0 changes nothing.
@@ -114,43 +114,15 @@ Equation<V, N> perturbation(const Equation<V, N>& eq, int sample) {
           eq.maximizers};
 }
 
-// The change of L(X) when the drift and the noise of L change by those of dL.
+// The same in the task's basis.
 template <class V, class N>
-Matrix<V, N> change_of(const Lyapunov<V, N>& L, const Lyapunov<V, N>& dL, const Matrix<V, N>& X) {
-  auto half = mul(X, dL.A);
-  if (L.step.discrete) half = mul(t(L.transition()), half);
-  if (L.C.present()) half = add_product(std::move(half), t(L.C), each_channel(X, dL.C));
-  return symmetric(2 * half);
-}
-
-// The changes of G(P) and of S(P) + R(P) K for a change of the equation.
-template <class V, class N>
-std::pair<Matrix<V, N>, Matrix<V, int, N>> residual_changes(const Equation<V, N>& eq,
-                                                            const Equation<V, N>& change,
-                                                            const Point<V, N>& point) {
-  const auto dL = closed_loop(change, point.K);
-  auto dE = mul(change.R, point.K);
-  if (eq.S.present()) dE = dE + change.S;
-  const auto effort = mul(t(point.K), eq.S.present() ? dE + change.S : dE);
-  dE = dE + coupling(change, point.P, point.L);
-  if (eq.step.discrete) dE = add_product(std::move(dE), t(eq.B), eq.step.h * mul(point.P, dL.A));
-  if (eq.D.present()) dE = add_product(std::move(dE), t(eq.D), each_channel(point.P, dL.C));
-  return {symmetric(change.Q + effort) + change_of(point.L, dL, point.P), std::move(dE)};
-}
-
-// The change of R(P) when the equation and P change.
-template <class V, class N>
-Matrix<V, int> weight_change(const Equation<V, N>& eq, const Equation<V, N>& change,
-                             const Matrix<V, N>& P, const Matrix<V, N>& dP) {
-  auto dR = change.R;
-  if (eq.step.discrete) {
-    dR = add_product(std::move(dR), t(eq.B), eq.step.h * (mul(dP, eq.B) + 2 * mul(P, change.B)));
+Equation<V, N> perturbation(const Task<V, N>& task, int sample) {
+  if constexpr (Task<V, N>::kHasLaterStages) {
+    if (task.origin != nullptr) {
+      return task.origin->change(perturbation(*task.origin->eq, sample));
+    }
   }
-  if (eq.D.present()) {
-    dR =
-        add_product(std::move(dR), t(eq.D), each_channel(dP, eq.D) + 2 * each_channel(P, change.D));
-  }
-  return symmetric(std::move(dR));
+  return perturbation(task.eq, sample);
 }
 
 // From any Lyapunov certificate X, with two Lyapunov solves for each sample.
@@ -160,7 +132,7 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
   const auto& eq = task.eq;
   const auto L = point.L.in_units(rounding.state);
   const auto solve = [&](const Matrix<V, N>& M) {
-    auto [Y, missed] = solve_roughly(L, rounding, M, active, kSamplePrecision);
+    auto [Y, missed] = solve_roughly(task, L, rounding, M, active, kSamplePrecision);
     return only_where(missed <= kSampleTrusted, std::move(Y), NAN);
   };
   const auto most_relative = [](const Matrix<V, N>& M, const Matrix<V, N>& to) {
@@ -168,11 +140,11 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
   };
   // A step of inverse iteration brings out the slowest mode, however little X weighs it.
   const auto X = solve(any_X);
-  const V slowness = most_relative(X, any_X) * point.L.size();
-  Sensitivity<V> found{0, 0, slowness > 1 / std::sqrt(V::kEpsilon)};
+  const V slowness = most_relative(X, any_X) * (point.L.size() + Lyapunov<V, N>{eq.A, eq.C, eq.step}.size());
+  Sensitivity<V> found{0, 0, 0, slowness > 1 / std::sqrt(V::kEpsilon)};
   for (int sample = 0; sample <= kSamples; ++sample) {
     // Sample 0 leaves the data as they are, and takes the Newton step.
-    const auto change = perturbation(eq, sample);
+    const auto change = perturbation(task, sample);
     const auto [dG, dE] =
         sample > 0 ? residual_changes(eq, change, point) : std::pair{point.G, point.gain_residual};
     const auto dP = solve(dG);
@@ -181,10 +153,9 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
     dL.A = add_product(std::move(dL.A), eq.B, dK);
     if (eq.D.present()) dL.C = add_product(std::move(dL.C), eq.D, dK);
     const auto dX = solve(change_of(point.L, dL, X));
-    // The signs of R(P) are in doubt as soon as it changes by as much as it is.
     const auto relative = mul(point.R_inverse, weight_change(eq, change, point.P, dP));
-    const V in_R = largest(column(relative.rows, [&](int i) { return relative(i, i); }));
-    found.X = maximum(found.X, maximum(most_relative(dX, X), in_R));
+    found.R = maximum(found.R, sqrt(abs(inner(relative, transposed(relative)))));
+    found.X = maximum(found.X, most_relative(dX, X));
     if (sample > 0) found.P = maximum(found.P, task.value_error(dP, point));
   }
   return found;

@@ -75,7 +75,7 @@ View<V, Columns, Rows> t(const Matrix<V, Rows, Columns>& X) {
 // The matrix with the entries entry(i, j).
 template <class Rows, class Columns, class Entry>
 auto tabulate(Rows rows, Columns columns, Entry entry) {
-  Matrix<decltype(entry(0, 0)), Rows, Columns> X(rows, columns);
+  Matrix<std::decay_t<decltype(entry(0, 0))>, Rows, Columns> X(rows, columns);
   auto* __restrict next = X.data();
   for (int i = 0; i < rows; ++i, next += columns) {
     for (int j = 0; j < columns; ++j) next[j] = entry(i, j);
@@ -100,6 +100,17 @@ auto entrywise(Function f, const Matrix<V, Rows, Columns>& X, const Others&... Y
 template <class V, class Rows, class Columns>
 Matrix<V, Rows, Columns> zeros(Rows rows, Columns columns) {
   return tabulate(rows, columns, [](int /*i*/, int /*j*/) { return V(0); });
+}
+
+template <class V, class N>
+Matrix<V, N> identity(N n) {
+  return tabulate(n, n, [](int i, int j) { return V(i == j ? 1 : 0); });
+}
+
+// A copy, where `t` gives a view.
+template <class V, class Rows, class Columns>
+Matrix<V, Columns, Rows> transposed(const Matrix<V, Rows, Columns>& X) {
+  return tabulate(X.columns, X.rows, t(X));
 }
 
 template <class V, class Rows, class Columns, class Other>

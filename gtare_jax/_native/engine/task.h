@@ -1,11 +1,59 @@
-// A stack of scaled games, and how close their solutions must be.
+// What the stages of a method are given, and what they return.
 #pragma once
 
 #include <cmath>
+#include <type_traits>
+#include <utility>
 
+#include "coordinates.h"
 #include "scaling.h"
+#include "status.h"
 
 namespace gtare {
+
+template <class V, class N>
+struct Outcome {
+  Matrix<V, N> P;
+  Matrix<V, int, N> K;
+  Matrix<V, int> R_inverse;
+  V residual, steps, status;
+};
+
+template <class V, class N>
+void update(Flag<V> flag, Outcome<V, N>& outcome, Outcome<V, N> other) {
+  update(flag, outcome.P, std::move(other.P));
+  update(flag, outcome.K, std::move(other.K));
+  update(flag, outcome.R_inverse, std::move(other.R_inverse));
+  outcome.residual = where(flag, other.residual, outcome.residual);
+  outcome.steps = where(flag, other.steps, outcome.steps);
+  outcome.status = where(flag, other.status, outcome.status);
+}
+
+// A game in balanced units, and the change of basis and the scaling that it then underwent.
+template <class V>
+struct Origin {
+  const Equation<V, int>* eq;
+  Coordinates<V> coordinates;
+  Scaling<V, int> scaling;
+
+  [[nodiscard]] Matrix<V, int> value(const Matrix<V, int>& P) const {
+    return coordinates.old_value(scaling.from_scaled(P));
+  }
+  [[nodiscard]] Matrix<V, int> gain(const Matrix<V, int>& K) const {
+    return coordinates.old_gain(scaling.gain_from_scaled(K));
+  }
+  [[nodiscard]] Outcome<V, int> outcome(Outcome<V, int> found) const {
+    const auto& U = coordinates.inputs;
+    found.P = value(found.P);
+    found.K = gain(found.K);
+    found.R_inverse = mul(U, mul(scaling.inverse_weight_from_scaled(found.R_inverse), t(U)));
+    return found;
+  }
+  // A change of the balanced game, as one of the game in the new basis.
+  [[nodiscard]] Equation<V, int> change(Equation<V, int> of_game) const {
+    return in_units(coordinates.plainly(std::move(of_game)), scaling);
+  }
+};
 
 struct Tolerance {
   double rtol;        // what the iterations aim for in P
@@ -13,40 +61,67 @@ struct Tolerance {
   double gain;        // what will do in K
 };
 
+// A stack of scaled games, and how close their solutions must be.
 template <class V, class N>
 struct Task {
+  // Only the first stage has code for sizes that are known when compiling.
+  static constexpr bool kHasLaterStages = std::is_same_v<N, int>;
+
   Equation<V, N> eq;
   Tolerance tolerance;
   // The user's P is units * P * units', and K is input_units * K * units', up to factors.
   Column<V, N> units;
   Column<V, int> input_units;
   double max_steps;
-  Flag<V> active;
+  // If not, a later stage follows, and gets whatever is hard or short of `rtol`.
+  bool thorough;
+  const Origin<V>* origin = nullptr;
+
+  // The X with L(X) + M = 0, to about a relative residual `precision`.
+  [[nodiscard]] Matrix<V, N> solve_lyapunov(const Lyapunov<V, N>& L, const Matrix<V, N>& M,
+                                            double precision) const {
+    if constexpr (kHasLaterStages) {
+      if (thorough) return solve_at_unit_size(L, M, V(precision)).X;
+    }
+    return solve_quickly(L, M, V(precision));
+  }
 
   // The size of an error against P.
   [[nodiscard]] V value_error(const Matrix<V, N>& error, const Point<V, N>& point) const {
-    return in_both_units(error, value_size(point), units);
+    if constexpr (kHasLaterStages) {
+      if (origin != nullptr) {
+        const auto floor = origin->value(value_floor(point) * identity<V>(error.rows));
+        return in_both_units(origin->value(error), abs(origin->value(point.P)) + abs(floor), units);
+      }
+    }
+    return in_both_units(error, shifted(abs(point.P), value_floor(point)), units);
   }
 
   // What an error of K is measured against: K, or its terms if those nearly cancel.
   [[nodiscard]] Matrix<V, int, N> gain_size(const Equation<V, N>& sizes,
                                             const Point<V, N>& point) const {
-    const auto terms = weights_at(sizes, value_size(point)).first;
+    const auto terms = weights_at(sizes, shifted(abs(point.P), value_floor(point))).first;
     const auto rows = row_sums(abs(point.R));
     const V share = std::pow(V::kEpsilon, 0.25);
-    return tabulate(terms.rows, terms.columns, [&](int i, int j) {
-      return abs(point.K(i, j)) + share * terms(i, j) / rows[i];
-    });
+    const auto floor = tabulate(terms.rows, terms.columns,
+                                [&](int i, int j) { return share * terms(i, j) / rows[i]; });
+    if constexpr (kHasLaterStages) {
+      if (origin != nullptr) return abs(origin->gain(point.K)) + abs(origin->gain(floor));
+    }
+    return abs(point.K) + floor;
   }
 
   [[nodiscard]] V gain_error(const Matrix<V, int, N>& error, const Matrix<V, int, N>& size) const {
+    if constexpr (kHasLaterStages) {
+      if (origin != nullptr) return in_both_units(origin->gain(error), size, input_units);
+    }
     return in_both_units(error, size, input_units);
   }
 
  private:
   // Where the terms cancel and P is zero, no error would be small against P itself.
-  [[nodiscard]] static Matrix<V, N> value_size(const Point<V, N>& point) {
-    return shifted(abs(point.P), ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon));
+  [[nodiscard]] static V value_floor(const Point<V, N>& point) {
+    return ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon);
   }
 
   template <class Error, class Left>
@@ -56,10 +131,12 @@ struct Task {
   }
 };
 
-template <class V, class N>
-struct Progress {
-  Point<V, N> point;
-  V steps;
-};
+// A game that failed with its steps used up was cut short, whatever else was seen.
+template <class V>
+Outcome<V, int> blame_step_limit(const Task<V, int>& task, Outcome<V, int> outcome) {
+  const Flag<V> cut_short = ~(outcome.status == kSuccess) & (outcome.steps >= task.max_steps);
+  outcome.status = where(cut_short, V(kStepLimit), outcome.status);
+  return outcome;
+}
 
 }  // namespace gtare

@@ -16,8 +16,14 @@ struct Twofold {
   template <class Source>
   static Twofold of(const Source& X) {
     const int rows = X.rows, columns = X.columns;
-    return {tabulate(rows, columns, [&](int i, int j) { return X(i, j); }),
-            zeros<V>(rows, columns)};
+    return {tabulate(rows, columns, X.view()), zeros<V>(rows, columns)};
+  }
+  // The low part may be absent.
+  template <class Source>
+  static Twofold of(const Source& X, const Source& low) {
+    const int rows = X.rows, columns = X.columns;
+    if (!low.present()) return of(X);
+    return {tabulate(rows, columns, X.view()), tabulate(rows, columns, low.view())};
   }
 
   // In working precision, in a matrix of the type and the shape of `like`.
@@ -26,7 +32,9 @@ struct Twofold {
     return entrywise([](V /*shape*/, V a, V b) { return a + b; }, like, high, low);
   }
 
-  [[nodiscard]] Twofold transposed() const { return {of(t(high)).high, of(t(low)).high}; }
+  friend Twofold transposed(const Twofold& X) { return {transposed(X.high), transposed(X.low)}; }
+  // It is exact for a factor that is a power of two.
+  friend Twofold operator*(V factor, const Twofold& X) { return {factor * X.high, factor * X.low}; }
 
   // The same entries, in the same order, in `rows` rows.
   [[nodiscard]] Twofold regrouped(int rows) && {

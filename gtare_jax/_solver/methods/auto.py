@@ -1,13 +1,14 @@
 """The default method: a quick stage for all games, and a fallback for those it leaves."""
 
-import functools
-
 import equinox as eqx
 import numpy as np
 
+from ..._game.parts import Parts
+from ..pipeline import run_fallback, run_first_stage
+from ..result import Result
 from .fallback import fall_back
-from .first_stage import FIRST_STAGE
-from .method import Method, Stage
+from .first_stage import first_stage
+from .method import Method
 
 
 class Auto(Method):
@@ -47,11 +48,11 @@ class Auto(Method):
     def _falls_back(self) -> bool:
         return bool(self.fallback)
 
-    def _stages(self) -> tuple[Stage, ...]:
-        if not self.fallback:
-            return (FIRST_STAGE,)
-        first = Auto(self.rtol, self.max_steps, self.native, fallback=False)
-        return FIRST_STAGE, Stage(functools.partial(fall_back, first))
+    def _begin(self, signs: bool, parts: Parts) -> Result:
+        return run_first_stage("first_stage", first_stage, self, signs, parts, quick=True)
+
+    def _resume(self, signs: bool, parts: Parts, last: Result) -> Result:
+        return run_fallback(fall_back, self, signs, parts, last) if self.fallback else last
 
     def _default_steps(self, bits: int) -> int:
         # More than the limits of all passes together, so that each failure shows its own cause.

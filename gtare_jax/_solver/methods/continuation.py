@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from ..._game.equation import Equation, linearize
 from ..._game.system import has_definite_cost
 from ..._linalg.elimination import is_positive_definite
-from ..._linalg.floats import epsilon
+from ..._linalg.floats import as_complex, epsilon
 from ..._linalg.loops import choose, iterate
 from ..._linalg.norms import norm, squared_norm
 from ..._linalg.stacks import Flag, Matrix, Number, block_diagonal, fill, identity, rows
@@ -97,18 +97,15 @@ def _damped(eq: Equation, d: Number, authority: Number) -> Equation:
 
     B, R = jnp.concatenate([eq.B, jnp.sqrt(authority) * eye], -2), block_diagonal(eq.R, 0 * eye)
     real = dataclasses.replace(eq, B=B, R=R, S=more(eq.S, -3), D=more(eq.D, -2))
-    whole = jax.tree.map(lambda X: jax.lax.complex(X, jnp.zeros_like(X)), real)
+    whole = jax.tree.map(as_complex, real)
     weights = _imaginary(block_diagonal(d * identity(eq.R), eye))
     return dataclasses.replace(whole, Q=whole.Q + _imaginary(d * eye), R=whole.R + weights)
 
 
-def continue_to_real(
-    eq: Equation, active: Flag, steps: Number, max_steps: int, floor: Number | float = 0
-) -> Path:
+def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) -> Path:
     """Follow the damped solution until it is real, stops moving, or runs away.
 
-    Steps and the imaginary part are measured against |P| + `floor`, and a little more in case
-    both are zero.
+    Steps and the imaginary part are measured against |P|, and a little more in case that is zero.
     """
     eps = epsilon(eq.A)
     noisy = eq.C is not None
@@ -135,7 +132,7 @@ def continue_to_real(
         moderate = noisy or norm(path.P) * squared_norm(eq.B) < eps**-0.25
         point = linearize(damped, jnp.where(moderate, path.P, origin))
         P, _ = frozen_step(damped, point, jnp.inf, running(path), precision, doublings, pivot=True)
-        size, growth = norm(P) + floor + eps**0.5, norm(P) - norm(path.P)
+        size, growth = norm(P) + eps**0.5, norm(P) - norm(path.P)
         moved = norm(P - path.P) / size
         # Growth says nothing of the game while the states' own inputs still hold P down.
         growing = (growth > jnp.maximum(path.growth, 0)) & (path.authority * size < _SETTLED)

@@ -14,12 +14,10 @@ from ..._linalg.loops import iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import every, inner, norm, squared_norm
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, rows
-from ..._native import operations
 from ..._solution.status import Status, first_failure
 from ..certificate import is_its_own_certificate, is_near_root
 from ..task import Outcome, Task
 from .freeze import OVERSHOOT, frozen_step
-from .method import Stage
 from .newton import refine
 
 # Newton's method takes a start with at most this relative residual as it is.
@@ -77,7 +75,7 @@ class _Approach(NamedTuple):
     poles: Number  # their typical size, as the fixed-point steps estimate it
 
 
-def _approach(task: Task) -> tuple[Point, Number]:
+def approach(task: Task) -> tuple[Point, Number]:
     """Fixed-point steps, then Newton steps, in working precision."""
     eq, goal, eps = task.eq, _residual_goal(task), epsilon(task.eq.A)
     noisy = eq.C is not None
@@ -85,7 +83,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
     precision = _ROUGH_DOUBLING if noisy else 8 * eps
     frozen_steps = _FROZEN_STEPS if noisy else _EXACT_STEPS
     # A restart needs a step after it.
-    restart_before = min(2, task.max_steps - 1)
+    restart_before, pivot = jnp.minimum(task.steps + 2, task.max_steps - 1), task.thorough
 
     def running(now: _Approach) -> Flag:
         unfinished = now.freezing | (now.point.residual > goal)
@@ -98,7 +96,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
         P, poles = lax.cond(
             jnp.any(frozen),
             lambda: frozen_step(
-                eq, now.point, now.poles, moving, precision, _QUICK_DOUBLINGS, pivot=False
+                eq, now.point, now.poles, moving, precision, _QUICK_DOUBLINGS, pivot=pivot
             ),
             lambda: (_inexact_step(task, now.point, moving), now.poles),
         )
@@ -112,7 +110,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
         growing = (
             frozen & noisy & ~first & ~restarted & (inner(Z, P) > now.growth * squared_norm(P))
         )
-        point = linearize(eq, jnp.where(growing, OVERSHOOT * P, P), now.point, pivot=False)
+        point = linearize(eq, jnp.where(growing, OVERSHOOT * P, P), now.point, pivot=pivot)
         steps = now.steps + moving.astype(jnp.int32)
         rate = (point.residual * point.size) / (now.point.residual * now.point.size)
         far = growing | (first & (rate > _FAST)) if noisy else point.residual > _EXACT_HANDOVER
@@ -125,7 +123,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
         return _Approach(
             point,
             steps,
-            frozen & (restarted | far) & (steps < frozen_steps),
+            frozen & (restarted | far) & (steps < task.steps + frozen_steps),
             now.may_restart & ~restarted,
             jnp.where(frozen, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
             jnp.where(frozen & ~restarted, _PATIENCE * now.growth, now.growth),
@@ -136,7 +134,7 @@ def _approach(task: Task) -> tuple[Point, Number]:
     if task.P is None:
         start = linearize_at_zero(eq)
     else:
-        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=False)
+        start = linearize(eq, jnp.where(every(jnp.isfinite(task.P)), task.P, 0), pivot=pivot)
     far, one = ~(start.residual <= _WARM) | (not noisy), fill(eq.A, 1)
     last_step = task.steps + _NEWTON_STEPS
     first = _Approach(
@@ -147,10 +145,10 @@ def _approach(task: Task) -> tuple[Point, Number]:
     return end.point, end.steps
 
 
-def _run(task: Task) -> Outcome:
+def first_stage(task: Task) -> Outcome:
     """Approach the solution, and refine it unless it is its own Lyapunov certificate."""
     task = task._replace(thorough=False, solve_lyapunov=solve_quickly)
-    point, steps = _approach(task)
+    point, steps = approach(task)
     solved = is_its_own_certificate(task, point)
     outcome = Outcome.at(point, steps, first_failure((solved, Status.NEEDS_FALLBACK)))
     doubtful = task.active & ~solved & is_near_root(point.residual, task)
@@ -161,6 +159,3 @@ def _run(task: Task) -> Outcome:
     outcome = where_needed(doubtful, refined, outcome)
     solved = outcome.status == Status.SUCCESS
     return outcome._replace(status=first_failure((solved, Status.NEEDS_FALLBACK)))
-
-
-FIRST_STAGE = Stage(_run, native=operations.first_stage)

@@ -1,26 +1,16 @@
-"""What every method has: its options, and the stages it runs."""
+"""What every method has: its options, and its stages."""
 
 import abc
 import numbers
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array
 
+from ..._game.parts import Parts
+from ..._native.operations import Options
 from ..._solution.status import Status
+from ..result import Result
 from ..task import Outcome, Task
-
-
-class Stage(NamedTuple):
-    """One pass over the games that are not solved yet."""
-
-    run: Callable[[Task], Outcome]
-    # The operation of the C++ engine that does the same, if there is one. Only for such a stage do
-    # all games take about as long, so that JAX runs them side by side.
-    native: Callable[..., Sequence[Array]] | None = None
 
 
 class Method(eqx.Module):
@@ -37,7 +27,12 @@ class Method(eqx.Module):
             raise ValueError(f"max_steps must be a positive integer, or None; got {steps!r}.")
 
     @abc.abstractmethod
-    def _stages(self) -> tuple[Stage, ...]: ...
+    def _begin(self, signs: bool, parts: Parts) -> Result:
+        """The first stage, on a flat batch. Without `signs`, R(P) may have any signature."""
+
+    def _resume(self, signs: bool, parts: Parts, last: Result) -> Result:
+        """The later stage, on the games of a flat batch that are pending. Only `Auto` has one."""
+        return last
 
     @abc.abstractmethod
     def _default_steps(self, bits: int) -> int:
@@ -51,18 +46,18 @@ class Method(eqx.Module):
         """Whether derivatives have their later stage."""
         return True
 
-    def _tolerances(self, n: int, dtype: DTypeLike) -> tuple[float, float, float]:
-        """The error in P to aim for, the one to accept, and the one to accept in K."""
+    def _options(self, parts: Parts, signs: bool = True) -> Options:
+        """The tolerances and the step limit for games of this size and type."""
+        n, info = parts["A"].shape[-1], jnp.finfo(parts["A"].dtype)
+        limit = int(self.max_steps or self._default_steps(info.nmant))
         # Aim for three quarters of the digits, or what sums of n terms leave of them. Rather
         # than refuse an ill-conditioned game, accept a little under half.
-        eps = float(jnp.finfo(dtype).eps)
+        eps = float(info.eps)
         aim, half = max(eps**0.75 / 2, min(1000 * n * eps, eps**0.5 / 8)), 4 * eps**0.5
         if self.rtol is None:
-            return aim, half, half
-        return float(self.rtol), float(self.rtol), max(float(self.rtol), half)
-
-    def _step_limit(self, dtype: DTypeLike) -> int:
-        return int(self.max_steps or self._default_steps(jnp.finfo(dtype).nmant))
+            return Options(aim, half, half, limit, signs)
+        rtol = float(self.rtol)
+        return Options(rtol, rtol, max(rtol, half), limit, signs)
 
 
 def blame_step_limit(task: Task, outcome: Outcome) -> Outcome:

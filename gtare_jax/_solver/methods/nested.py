@@ -1,127 +1,119 @@
-"""The nested scheme of Wang's paper, with the corrections in docs/paper.md."""
+"""The nested scheme of Wang's paper, with the corrections in docs/paper.md.
+
+An outer step adds to P the stabilizing solution Z of player 2's equation
+
+    L_K(Z) + G(P) - N2' (R22(P) + sum D2'Z D2)^-1 N2 = 0,    N2 = B2'Z + sum D2'Z C_K,
+
+with K = K(P). Since S(P) + R(P) K = 0, that is the Riccati equation in P + Z of the regulator which
+player 2 faces when u1 = K1(P) x. So the default method solves it, for the whole batch at once.
+
+Arrays here are flat batches of plain matrices.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
-from ..._game.equation import Equation, Point, signs_hold
-from ..._linalg.floats import epsilon
-from ..._linalg.loops import iterate
-from ..._linalg.norms import norm
-from ..._linalg.stacks import Flag, Matrix, Number, fill
+from ..._game.equation import cross_weight, input_weight, signs_hold
+from ..._game.parts import Parts, assemble
+from ..._linalg.elimination import inverse
+from ..._linalg.floats import ratio
+from ..._linalg.products import mul
+from ..._linalg.stacks import Matrix, Number, t
+from ..._runtime.chunks import count_of, map_chunks
+from ..._runtime.sharding import vary_together
 from ..._solution.status import Status, first_failure
-from ..certificate import certify, newton_correction
-from ..task import Outcome, Task
-from .continuation import continue_to_real
-from .method import Method, Stage, blame_step_limit
-from .newton import evaluate, iterate_accurately
-
-# The inner solves have their own bounded loops, and do not count as steps.
-_UNCOUNTED = 2**30
+from ..result import Result
+from .auto import Auto
+from .method import Method
+from .newton import Newton
 
 
 class Iterate(NamedTuple):
-    point: Point  # at P, where M = G(P)
-    Z: Matrix  # the correction that led to P
-    change: Number  # Z against P
-    steps: Number
-    status: Number  # SUCCESS while the paper's assumptions hold
+    P: Array
+    Z: Array  # the correction that led to P
+    running: Array
+    steps: Array
+    status: Array  # SUCCESS while the paper's assumptions hold
 
 
-def _correction(task: Task, point: Point, active: Flag) -> tuple[Matrix, Number]:
-    """The stabilizing solution Z of player 2's equation, and the cause if there is none.
-
-    L_K(Z) + M - N2' (R22(P) + sum D2'Z D2)^-1 N2 = 0,    N2 = B2'Z + sum D2'Z C_K.
-    """
-    eq, m1 = task.eq, task.eq.maximizers
-    inner = Equation(
-        A=point.L.A,
-        B=eq.B[..., m1:, :],
-        Q=point.G,
-        R=point.R[..., m1:, m1:, :],
-        S=None,
-        C=point.L.C,
-        D=None if eq.D is None else eq.D[..., m1:, :],
-        h=eq.h,
-        maximizers=0,
-    )
-    # Newton's method needs a stabilizing start, and K(P) need not be one.
-    start = continue_to_real(inner, active, task.steps, _UNCOUNTED, floor=norm(point.P))
-    low, P = jax.tree.map(jnp.zeros_like, inner), start.P.real
-    scaling = task.tolerance.scaling
-    scaling = scaling._replace(input=scaling.input[..., m1:, :, :])
-    inner_task = task._replace(
-        eq=inner,
-        low=low,
-        tolerance=task.tolerance._replace(scaling=scaling),
-        P=P,
-        max_steps=_UNCOUNTED,
-        active=active,
-    )
-    solved = iterate_accurately(inner_task, floor=jnp.abs(point.P)).point
-    found = norm(solved.G) <= task.tolerance.rtol**0.5 * (point.size + solved.size)
-    cause = first_failure(
-        (
-            ~start.runs_away & (start.real | start.settled | (norm(P) < epsilon(P) ** -0.5)),
-            Status.NOT_STABILIZED,
-        ),
-        (start.real, Status.NO_SOLUTION_FOUND),
-        (found, Status.CRITICAL),
-    )
-    return solved.P, first_failure((found, cause))
-
-
-def _sign_status(eq: Equation, point: Point) -> Number:
-    maximizer, minimizer = signs_hold(eq, point.R)
-    return first_failure(
-        (jnp.isfinite(norm(point.P)), Status.DIVERGED),
-        (maximizer, Status.R11_NOT_NEGATIVE),
-        (minimizer, Status.R22_NOT_POSITIVE),
+def _against_player_1(parts: dict[str, Matrix]) -> tuple[dict[str, Matrix], Number]:
+    """The blocks that change when player 1 plays K1(P0), and any sign of R(P0) that is wrong."""
+    eq, P = assemble(parts), parts["P0"]
+    R = input_weight(eq, P)
+    # With the right signs R(P) is quasi-definite, and needs no pivots.
+    K1 = -mul(inverse(R, pivot=False)[..., : eq.maximizers, :, :], cross_weight(eq, P))
+    blocks = {
+        "A": parts["A"] + mul(parts["B1"], K1),
+        "Q": parts["Q"] + mul(t(K1), mul(parts["R11"], K1) + 2 * parts.get("S1", 0)),
+        "S2": mul(t(parts["R12"]), K1) + parts.get("S2", 0),
+    }
+    if "D1" in parts:
+        blocks["C"] = parts["C"] + mul(parts["D1"], K1)
+    maximizer, minimizer = signs_hold(eq, R)
+    return blocks, first_failure(
+        (maximizer, Status.R11_NOT_NEGATIVE), (minimizer, Status.R22_NOT_POSITIVE)
     )
 
 
-def first_iterate(task: Task) -> Iterate:
-    zero = jnp.zeros_like(task.eq.A)
-    point = evaluate(task, zero)
-    return Iterate(point, zero, fill(zero, jnp.inf), task.steps, _sign_status(task.eq, point))
+def _regulator(parts: Parts, now: Iterate) -> tuple[Parts, Array]:
+    """Player 2's problem, with P as its start; and whether R(P) has the right signs."""
+    n, m2 = parts["B2"].shape[-2:]
+    parts = parts | {"P0": now.P}
+    blocks, signs = map_chunks(_against_player_1, parts, n)
+    # NaN tells the solver not to try.
+    blocks["A"] = jnp.where(now.running & (signs == 0), blocks["A"], jnp.nan)
+    empty = {"B1": (n, 0), "R11": (0, 0), "R12": (0, m2), "S1": (0, n)}
+    empty |= {"D1": (parts["D1"].shape[-2], 0)} if "D1" in parts else {}
+    blocks |= {name: jnp.zeros_like(now.P, shape=(1, *shape)) for name, shape in empty.items()}
+    return parts | blocks, signs
 
 
-def running(task: Task, now: Iterate) -> Flag:
-    unfinished = (now.change > task.tolerance.rtol) & (now.steps < task.max_steps)
-    return task.active & unfinished & (now.status == Status.SUCCESS)
+def first_iterate(parts: Parts) -> Iterate:
+    count, n = count_of(parts), parts["A"].shape[-1]
+    P, zero = jnp.zeros((count, n, n), parts["A"].dtype), jnp.zeros((count, 1, 1), jnp.int32)
+    return vary_together(Iterate(P, P, zero == 0, zero, zero), parts)
 
 
-def outer_step(task: Task, now: Iterate) -> Iterate:
-    """P <- P + Z. M is evaluated afresh as G(P), so rounding errors do not add up."""
-    Z, inner_status = _correction(task, now.point, running(task, now))
-    point = evaluate(task, now.point.P + Z)
-    status = jnp.where(inner_status == Status.SUCCESS, _sign_status(task.eq, point), inner_status)
-    return Iterate(point, Z, task.value_error(Z, point), now.steps + 1, status)
-
-
-def conclude(task: Task, last: Iterate) -> Outcome:
-    held = last.status == Status.SUCCESS
-    correction = newton_correction(task, last.point, task.active & held)
-    verdict = certify(task._replace(active=task.active & held), last.point, correction)
-    outcome = Outcome.at(last.point, last.steps, jnp.where(held, verdict.status, last.status))
-    return blame_step_limit(task, outcome)
-
-
-def _run(task: Task) -> Outcome:
-    last = iterate(
-        lambda now: outer_step(task, now),
-        first_iterate(task),
-        lambda now: running(task, now),
-        task.max_steps,
+def outer_step(method: Method, parts: Parts, now: Iterate) -> Iterate:
+    """P <- P + Z for the games that are running. The others keep their P."""
+    (regulator, signs), options, inner = _regulator(parts, now), method._options(parts), Auto()
+    found = inner._resume(True, regulator, inner._begin(True, regulator))
+    status = first_failure(
+        (signs == 0, signs),
+        (found.status != Status.NONFINITE_INPUT, Status.DIVERGED),
+        (found.status == 0, found.status),
     )
-    return conclude(task, last)
+    moving = now.running & (status == 0)
+    Z, steps = jnp.where(moving, found.P - now.P, 0), now.steps + moving.astype(jnp.int32)
+
+    def largest(X: Array) -> Array:
+        return jnp.abs(X).max((1, 2), keepdims=True)
+
+    units = found.scaling.state * found.scaling.state.mT
+    change = jnp.maximum(*(ratio(largest(u * Z), largest(u * found.P)) for u in (1, units)))
+    # From the second step on Z is semidefinite, so a trace that is not positive is rounding error.
+    rising = (jnp.trace(units * Z, 0, 1, 2)[:, None, None] > 0) | (steps == 1)
+    unfinished = moving & rising & (change > options.rtol)
+    status = jnp.where(unfinished & (steps >= options.max_steps), Status.STEP_LIMIT.value, status)
+    status = jnp.where(now.running, status, now.status)
+    return Iterate(now.P + Z, Z, unfinished & (status == 0), steps, status)
+
+
+def conclude(method: Method, parts: Parts, last: Iterate) -> Result:
+    """Refine away what rounding the regulators' blocks has left in P, and apply the certificate."""
+    start = jnp.where(last.status == 0, last.P, jnp.nan)
+    found = Newton(method.rtol)._begin(True, parts | {"P0": start})
+    held = (last.status == 0) | (found.status == Status.NONFINITE_INPUT)
+    return found._replace(status=jnp.where(held, found.status, last.status), steps=last.steps)
 
 
 class Nested(Method):
     """The paper's scheme: from P = 0, add the solution Z of player 2's sign-definite equation.
 
-    Each Z comes from Newton steps, and P rises monotonically. It converges when R22 > 0,
+    Each Z comes from the default method, and P rises monotonically. It converges when R22 > 0,
     G(0) >= 0 and the paper's detectability and stabilizability assumptions hold. `Auto` is
     much faster and needs none of them.
 
@@ -130,8 +122,14 @@ class Nested(Method):
         max_steps: The most outer steps.
     """
 
-    def _stages(self) -> tuple[Stage, ...]:
-        return (Stage(_run),)
+    def _begin(self, signs: bool, parts: Parts) -> Result:
+        # A game stops running at its step limit.
+        last = lax.while_loop(
+            lambda now: now.running.any(),
+            lambda now: outer_step(self, parts, now),
+            first_iterate(parts),
+        )
+        return conclude(self, parts, last)
 
     def _default_steps(self, bits: int) -> int:
         # Near the limit of solvability each step gains one bit.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._game.equation import Point, cross_weight, input_weight
+from ..._game.parts import Parts
 from ..._game.system import linearize_accurately
 from ..._linalg import twofold
 from ..._linalg.elimination import inverse
@@ -16,9 +17,11 @@ from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, Number, fill, symmetric
 from ..._linalg.twofold import Twofold
 from ..certificate import Correction, Verdict, certify, newton_correction, second_order
+from ..pipeline import run_first_stage
+from ..result import Result
 from ..sensitivity import rounding_at
 from ..task import Outcome, Task
-from .method import Method, Stage, blame_step_limit
+from .method import Method, blame_step_limit
 
 # The first steps from a rough start may grow. After this many that did not shrink, the
 # iteration is lost or at the level of rounding.
@@ -61,11 +64,11 @@ class _State(NamedTuple):
     setbacks: Number
 
 
-def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
+def _iterate_accurately(task: Task) -> Refined:
     """Steps on an accurate residual, until the next is negligible against P and K.
 
     This is iterative refinement: the error of P is not limited by the condition number times
-    the working precision. `floor` is added to each entry of P when a step is measured.
+    the working precision.
     """
     assert task.P is not None
     tolerance = task.tolerance
@@ -83,13 +86,12 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
         point, K = _evaluate(task, symmetric(now.P), *now.guess)
         correction = newton_correction(task, point, running(now))
         Z = correction.P
-        against = point if floor is None else point._replace(P=jnp.abs(point.P) + floor)
         # In a new basis, the small entries of P decide whether its loop is the right one.
-        own = ratio(norm(Z), norm(against.P) + ratio(point.size, point.L.size()))
+        own = ratio(norm(Z), norm(point.P) + ratio(point.size, point.L.size()))
         own += ratio(norm(second_order(point, correction.K)), point.size)
-        in_P = jnp.maximum(task.value_error(Z, against), own) / aim
+        in_P = jnp.maximum(task.value_error(Z, point), own) / aim
         change = _STEP_MARGIN * jnp.maximum(
-            in_P, task.gain_error(correction.K, against) / tolerance.gain
+            in_P, task.gain_error(correction.K, point) / tolerance.gain
         )
         return _State(
             Refined(point, correction, now.last.steps + 1),
@@ -116,7 +118,7 @@ def iterate_accurately(task: Task, floor: Matrix | None = None) -> Refined:
 
 def refine(task: Task) -> tuple[Outcome, Verdict]:
     """Accurate Newton steps from `task.P`, and the certificate."""
-    point, correction, steps = iterate_accurately(task)
+    point, correction, steps = _iterate_accurately(task)
     verdict = certify(task, point, correction)
     # The last correction is within the tolerance, and brings P and K nearer still.
     corrected = point._replace(P=point.P + correction.P, K=point.K + correction.K)
@@ -140,8 +142,8 @@ class Newton(Method):
         max_steps: The most Newton steps.
     """
 
-    def _stages(self) -> tuple[Stage, ...]:
-        return (Stage(_run),)
+    def _begin(self, signs: bool, parts: Parts) -> Result:
+        return run_first_stage("newton", _run, self, signs, parts, quick=False)
 
     def _default_steps(self, bits: int) -> int:
         return bits

@@ -1,0 +1,108 @@
+// The change of basis that makes a quadratic form diagonal. basis.py says why it is needed.
+#pragma once
+
+#include <cmath>
+#include <utility>
+
+#include "lyapunov.h"
+#include "twofold.h"
+
+namespace gtare {
+
+// left X right, in working precision or in double-double. X may hold several noise channels.
+template <class V>
+Matrix<V, int> between(const Matrix<V, int>& left, const Matrix<V, int>& X,
+                       const Matrix<V, int>& right) {
+  return each_channel(left, mul(X, right));
+}
+template <class V>
+Twofold<V> between(const Twofold<V>& left, const Twofold<V>& X, const Twofold<V>& right) {
+  return mul(left, mul(X, right).regrouped(left.high.rows)).regrouped(X.high.rows);
+}
+
+// The old state is T times the new one. `inverse` defines the change, and T is rounded.
+template <class V>
+struct Basis {
+  Matrix<V, int> T, inverse;
+
+  static Basis unchanged(int n) { return {identity<V>(n), identity<V>(n)}; }
+
+  // This change, followed by another.
+  [[nodiscard]] Basis then(const Basis& other) const {
+    return {mul(T, other.T), mul(other.inverse, inverse)};
+  }
+
+  // T in double-double, by a step of Newton's method for the inverse.
+  [[nodiscard]] Twofold<V> exact_T() const {
+    const auto product = mul(Twofold<V>::of(inverse), Twofold<V>::of(T));
+    return normalized(T, mul(T, shifted(-1 * product.high, 1) - product.low));
+  }
+
+  // A quadratic form in the new state, rounded once.
+  [[nodiscard]] Matrix<V, int> form(const Matrix<V, int>& X) const {
+    const auto exact = exact_T();
+    return between(transposed(exact), Twofold<V>::of(X), exact).high;
+  }
+
+  // A quadratic form of the new state, in the old one.
+  [[nodiscard]] Matrix<V, int> old_form(const Matrix<V, int>& X) const {
+    return mul(t(inverse), mul(X, inverse));
+  }
+};
+
+template <class V>
+void update(Flag<V> flag, Basis<V>& basis, Basis<V> other) {
+  update(flag, basis.T, std::move(other.T));
+  update(flag, basis.inverse, std::move(other.inverse));
+}
+
+// In each lane, the column of X whose number is `place`.
+template <class V>
+Column<V, int> chosen_column(const Matrix<V, int>& X, V place) {
+  auto chosen = zeros<V>(X.rows, Fixed<1>{});
+  for (int j = 0; j < X.columns; ++j) {
+    if (any(place == j)) update(place == j, chosen, column(X.rows, [&](int i) { return X(i, j); }));
+  }
+  return chosen;
+}
+
+// A well-conditioned basis in which a symmetric M is diagonal, and whether that is a gain. It comes
+// from the LDL' factorization with diagonal pivoting.
+template <class V>
+std::pair<Basis<V>, Flag<V>> diagonalizing(const Matrix<V, int>& form) {
+  const int n = form.rows;
+  const auto original = only_where(is_finite(form), form);
+  auto M = original;
+  auto basis = Basis<V>::unchanged(n);
+  auto left = column(n, [](int /*i*/) { return V(1); });  // 0 for the rows that have been pivots
+  V least = 1;  // the smallest share of its diagonal entry that a pivot kept
+  for (int step = 0; step < n; ++step) {
+    V size = 0, place = -1, pivot = 0, entry = 0;
+    for (int i = 0; i < n; ++i) {
+      const Flag<V> better = (left[i] > 0) & (abs(M(i, i)) >= size);
+      size = where(better, abs(M(i, i)), size);
+      place = where(better, V(i), place);
+      pivot = where(better, M(i, i), pivot);
+      entry = where(better, abs(original(i, i)), entry);
+    }
+    least = minimum(least, where(entry > 0, size / entry, 1));
+    const auto of_M = chosen_column(M, place), of_T = chosen_column(basis.T, place);
+    for (int i = 0; i < n; ++i) left[i] = where(place == i, 0, left[i]);
+    // Only an indefinite form has larger multipliers, and they would make T ill-conditioned.
+    const auto multipliers = column(n, [&](int i) {
+      return where(left[i] > 0, minimum(maximum(ratio(of_M[i], pivot), -1), 1), 0);
+    });
+    const auto half = 0.5 * pivot * multipliers - of_M;
+    for (int i = 0; i < n; ++i) {
+      const V chosen = count<V>(place == i);
+      for (int j = 0; j < n; ++j) {
+        M(i, j) += multipliers[i] * half[j] + half[i] * multipliers[j];
+        basis.T(i, j) += -of_T[i] * multipliers[j];
+        basis.inverse(i, j) += chosen * multipliers[j];
+      }
+    }
+  }
+  return {std::move(basis), least < std::pow(V::kEpsilon, 0.25)};
+}
+
+}  // namespace gtare

@@ -1,0 +1,77 @@
+// A game in other coordinates for its states and its inputs, with none of its digits lost.
+#pragma once
+
+#include <utility>
+
+#include "basis.h"
+#include "equation.h"
+
+namespace gtare {
+
+// The old state is `states.T` times the new one, and the old input `inputs` times the new.
+template <class V>
+struct Coordinates {
+  using Game = Equation<V, int>;
+  Basis<V> states;
+  Matrix<V, int> inputs;
+
+  [[nodiscard]] Coordinates then(const Coordinates& other) const {
+    return {states.then(other.states), mul(inputs, other.inputs)};
+  }
+
+  // The coordinates whose `plainly` is the adjoint of this one's.
+  [[nodiscard]] Coordinates adjoint() const {
+    return {{transposed(states.T), transposed(states.inverse)}, transposed(inputs)};
+  }
+
+  // The game in working precision. That is linear in its blocks, and serves their changes.
+  [[nodiscard]] Game plainly(Game eq) const {
+    each_block(states.T, states.inverse, inputs,
+               [&](auto block, const auto& left, const auto& right) {
+                 if ((eq.*block).present()) eq.*block = between(left, eq.*block, right);
+               });
+    return eq;
+  }
+
+  // The game eq + low in double-double: its rounded blocks, and what they leave out.
+  [[nodiscard]] std::pair<Game, Game> exactly(Game eq, Game low) const {
+    each_block(states.exact_T(), Twofold<V>::of(states.inverse), Twofold<V>::of(inputs),
+               [&](auto block, const auto& left, const auto& right) {
+                 if (!(eq.*block).present()) return;
+                 auto X = between(left, Twofold<V>::of(eq.*block, low.*block), right);
+                 if (block == &Game::Q || block == &Game::R) X = 0.5 * add(X, transposed(X));
+                 eq.*block = std::move(X.high);
+                 low.*block = std::move(X.low);
+               });
+    return {std::move(eq), std::move(low)};
+  }
+
+  [[nodiscard]] Matrix<V, int> old_value(const Matrix<V, int>& P) const {
+    return symmetric(states.old_form(P));
+  }
+  [[nodiscard]] Matrix<V, int> old_gain(const Matrix<V, int>& K) const {
+    return mul(inputs, mul(K, states.inverse));
+  }
+
+ private:
+  // Calls visit(block, left, right) with the factors between which each block goes.
+  template <class Factor, class Visit>
+  static void each_block(const Factor& T, const Factor& inverse, const Factor& U, Visit visit) {
+    const Factor U_transposed = transposed(U);
+    visit(&Game::A, inverse, T);
+    visit(&Game::B, inverse, U);
+    visit(&Game::Q, transposed(T), T);
+    visit(&Game::R, U_transposed, U);
+    visit(&Game::S, U_transposed, T);
+    visit(&Game::C, inverse, T);
+    visit(&Game::D, inverse, U);
+  }
+};
+
+template <class V>
+void update(Flag<V> flag, Coordinates<V>& coordinates, Coordinates<V> other) {
+  update(flag, coordinates.states, std::move(other.states));
+  update(flag, coordinates.inputs, std::move(other.inputs));
+}
+
+}  // namespace gtare

@@ -1,0 +1,151 @@
+// The first derivative of P and K in a game's blocks, and its adjoint. Each is one Lyapunov solve.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <utility>
+
+#include "changes.h"
+#include "pipeline.h"
+
+namespace gtare {
+
+constexpr double kDerivativeDigits = 0.67;
+
+// Games and what the solver found. `resumed` marks those that needed the fallback.
+struct Solutions {
+  Parts parts;
+  Results results;
+  Array resumed;
+};
+
+// Changes of the solutions, or cotangents. One that is 0 x 0 is zero, or is not wanted.
+struct Changes {
+  Array P, K;
+};
+
+// A solved game in the coordinates in which it is differentiated.
+template <class V>
+struct Site {
+  const Equation<V, int>& eq;
+  const Point<V, int>& root;
+  const Scaling<V, int>& scaling;  // from the user's units to the balanced ones
+  const Origin<V>* origin;         // and from those to a new basis, if there is one
+  Flag<V> wanted;
+};
+
+// X with L(X) + M = 0. It is NaN if the solve does not converge.
+template <class V>
+Matrix<V, int> solve_for_derivative(const Lyapunov<V, int>& L, Matrix<V, int> M, Flag<V> wanted) {
+  const V tolerance = std::pow(V::kEpsilon, kDerivativeDigits);
+  auto solved = solve_at_unit_size(L, only_where(wanted, std::move(M)), tolerance);
+  return only_where(solved.converged, std::move(solved.X), NAN);
+}
+
+// A function that gives the entries of an array, or zeros if it is absent.
+template <class V>
+auto reader_or_zero(const Group<V>& group, const Array& array) {
+  return [entry = group.reader(array), present = array.size() > 0](int i, int j) {
+    return present ? entry(i, j) : V(0);
+  };
+}
+
+// The changes of P and K for changes of the blocks. `put` stores a matrix in an array.
+struct Tangent {
+  Blocks in;
+  Changes out;
+
+  template <class V, class Put>
+  void operator()(const Parts& parts, const Group<V>& group, const Site<V>& site, Put put) const {
+    const auto read = [&](Block block) { return reader_or_zero(group, in.*block); };
+    auto change = in_units(side_by_side(parts, group, site.eq.A.rows, read), site.scaling);
+    if (site.origin != nullptr) change = site.origin->change(std::move(change));
+
+    auto [dG, dE] = residual_changes(site.eq, change, site.root);
+    auto dP = solve_for_derivative(site.root.L, std::move(dG), site.wanted);
+    auto dK = -1 * mul(site.root.R_inverse, dE + coupling(site.eq, dP, site.root.L));
+
+    if (site.origin != nullptr) dP = site.origin->value(dP), dK = site.origin->gain(dK);
+    put(out.P, site.scaling.from_scaled(dP));
+    put(out.K, site.scaling.gain_from_scaled(dK));
+  }
+};
+
+// The adjoint of `Tangent`, whose steps it takes in reverse. A change of units is its own adjoint.
+struct Cotangent {
+  Changes in;
+  Blocks out;
+
+  template <class V, class Put>
+  void operator()(const Parts& /*parts*/, const Group<V>& group, const Site<V>& site,
+                  Put put) const {
+    const auto& root = site.root;
+    const int n = root.P.rows, m = root.K.rows;
+    auto of_P = site.scaling.from_scaled(tabulate(n, n, reader_or_zero(group, in.P)));
+    auto of_K = site.scaling.gain_from_scaled(tabulate(m, n, reader_or_zero(group, in.K)));
+    Coordinates<V> back;
+    if (site.origin != nullptr) {
+      back = site.origin->coordinates.adjoint();
+      of_P = site.origin->scaling.from_scaled(back.old_value(of_P));
+      of_K = site.origin->scaling.gain_from_scaled(back.old_gain(of_K));
+    }
+
+    const auto of_E = -1 * mul(root.R_inverse, of_K);
+    of_P = of_P + coupling_adjoint(site.eq, of_E, root.L);
+    auto of_G = solve_for_derivative(root.L.adjoint(), std::move(of_P), site.wanted);
+    auto found = residual_changes_adjoint(site.eq, root, std::move(of_G), of_E);
+
+    if (site.origin != nullptr) found = back.plainly(in_units(found, site.origin->scaling));
+    take_apart(in_units(found, site.scaling), [&](Block block, auto entry) {
+      const Array& array = out.*block;
+      if (array.size() > 0) put(array, tabulate(array.rows, array.columns, entry));
+    });
+  }
+};
+
+// In balanced units a derivative loses about |P|^1.5 roundings: beyond this, half its digits.
+template <class V>
+Flag<V> needs_a_new_basis(const Outcome<V, int>& found) {
+  return maximum(largest(found.P), largest(found.R_inverse)) > 1 / std::cbrt(V::kEpsilon);
+}
+
+// Applies a Tangent or a Cotangent to the games from `first` to `end`. A failed game gets zero. With
+// `falls_back`, the games that need it are left to a second round, in a basis that suits them.
+template <class V, class Map>
+void differentiate(const Solutions& solutions, const Options& options, bool falls_back,
+                   const Map& map, int64_t first, int64_t end) {
+  const Parts& parts = solutions.parts;
+  in_two_rounds<V>(first, end, [&](const Group<V>& group, bool again) {
+    const auto apply = [&](const Site<V>& site) {
+      map(parts, group, site, [&](const Array& array, Matrix<V, int> X) {
+        X = only_where(site.wanted, std::move(X));
+        if (array.games == kSummed) return group.template add<double>(array, X.data());
+        again ? group.add(array, X.data()) : group.write(array, X.data());
+      });
+    };
+    auto [scaling, found] = load(solutions.results, group);
+    const auto task = make_task(assemble(parts, group, found.P.rows, true), scaling, options, true);
+    const Flag<V> solved = found.status == kSuccess;
+    Flag<V> elsewhere{};
+    if (again) {
+      const auto there = rebase(task, lost_in_assembly(parts, group, scaling), found.P, solved);
+      // The certified P has at least a third of the digits. One that differs more is a wrong root.
+      const V error = largest(there.origin->value(there.root.P) - found.P);
+      elsewhere = (error <= std::pow(V::kEpsilon, 0.25) * largest(found.P)) & is_finite(there.root.K);
+      apply({there.task.eq, there.root, scaling, there.origin.get(), elsewhere});
+      if (all(elsewhere)) return elsewhere;
+    } else if (falls_back) {
+      const Flag<V> resumed = group.template reader<bool>(solutions.resumed)(0, 0) > 0;
+      elsewhere = solved & (resumed | needs_a_new_basis(found));
+    }
+    Point<V, int> root;
+    root.L = closed_loop(task.eq, found.K);
+    root.P = std::move(found.P);
+    root.K = std::move(found.K);
+    root.R_inverse = std::move(found.R_inverse);
+    apply({task.eq, root, scaling, nullptr, solved & ~elsewhere});
+    return elsewhere;
+  });
+}
+
+}  // namespace gtare

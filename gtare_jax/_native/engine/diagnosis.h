@@ -1,0 +1,97 @@
+// Name the cause of a failure where there is evidence for it. Otherwise precision is to blame.
+#pragma once
+
+#include <cmath>
+#include <utility>
+
+#include "continuation.h"
+#include "reachability.h"
+#include "task.h"
+
+namespace gtare {
+
+constexpr double kReachRoundings = 100;
+constexpr double kIdentityShare = 0.1;
+constexpr double kRateSlack = 4;
+constexpr double kValueSlack = 10;
+
+// How close a balanced drift is to one that its inputs cannot stabilize, down to `goal`.
+template <class V>
+V distance(Lyapunov<V, int> L, Matrix<V, int> B, Flag<V> active, V goal) {
+  if (!any(active)) return 1;
+  const double eps = V::kEpsilon;
+  L = L.slowed(or_one(norm(L.A)));
+  B = 1 / or_one(norm(B)) * B;
+  const V coarseness = 1 + kIdentityShare * L.hidden_rate(), reach = goal * coarseness;
+  const V push = std::cbrt(eps) / (1 + L.step.h);
+
+  const auto pushed = L.damped(-push);
+  const auto authority = shifted(symmetric_product(B, t(B)), eps), eye = identity<V>(B.rows);
+  const auto P = solve_riccati(pushed.A, authority, eye, pushed.step,
+                               estimate_rate(pushed.A, authority, eye), active, std::sqrt(eps),
+                               V::kMantissa);
+  active = active & ~(kValueSlack * norm(P) * (square(reach) + eps) < push - reach);
+  if (!any(active)) return 1;
+  const V found =
+      distance_to_unstabilizable(L.A, B, L.step, only_where(is_finite(P), P), active, reach);
+  return where(active, found / coarseness, 1);
+}
+
+// The fault of a discrete game in which some mix of inputs has neither weight nor effect.
+template <class V>
+V free_inputs(const Equation<V, int>& eq) {
+  const int m = eq.R.rows, m1 = std::max(eq.maximizers, 0);
+  auto gram = zeros<V>(m, m);
+  for (const auto* X : {&eq.R, &eq.B, &eq.D}) {
+    // However small a weight is, it counts.
+    const auto sizes = row_sums(abs(*X));
+    const auto effects =
+        tabulate(X->rows, m, [&](int i, int j) { return ratio((*X)(i, j), sizes[i]); });
+    gram = add_product(std::move(gram), t(effects), effects);
+  }
+  const auto independent = [&](int first, int size) {
+    return is_positive_definite(tabulate(size, size, [&](int i, int j) {
+      return gram(first + i, first + j) * (i == j ? 1 - kReachRoundings * V::kEpsilon : 1);
+    }));
+  };
+  return first_failure<V>(
+      {{independent(0, m1), kR11NotNegative},
+       {independent(m1, m - m1), eq.maximizers < 0 ? kSingularWeight : kR22NotPositive}});
+}
+
+// The cause that a homotopy points to, if no root near its end is certified.
+template <class V>
+V read_path(const Origin<V>& origin, const Path<V>& path) {
+  const double eps = V::kEpsilon;
+  const auto noisy = Flag<V>::all_if(origin.eq->C.present());
+  const V real = norm(origin.value(real_part(path.P)));
+  const V imaginary = norm(origin.value(imaginary_part(path.P)));
+  const Flag<V> marginal = path.imaginary * std::sqrt(eps) > path.damping;
+  const Flag<V> moderate = real * squared_norm(origin.eq->B) < std::pow(eps, -0.25);
+  const Flag<V> critical = marginal & moderate & (path.moved <= std::pow(eps, 0.125)) &
+                           (imaginary <= std::pow(eps, 0.25) * (real + std::sqrt(eps)));
+  return first_failure<V>(
+      {{~(path.runs_away() & noisy), kNotStabilized},
+       {~critical, kCritical},
+       {path.real() | ~(path.settled() | (noisy & (path.damping < eps))), kNoSolutionFound},
+       {Flag<V>{}, kPrecisionExhausted}});
+}
+
+// The status of each game, from the cause that its fallback suspects. `rate` is that of the game in
+// the best basis that was found.
+template <class V>
+V diagnose(const Equation<V, int>& eq, V status, V rate, Flag<V> active) {
+  const Flag<V> signs = (status == kR11NotNegative) | (status == kR22NotPositive);
+  const Flag<V> vague = active & ~(status == kSuccess) & ~signs;
+  if (!any(vague)) return status;
+  update(has_definite_cost(eq) & (status == kNoSolutionFound), status, V(kPrecisionExhausted));
+  if (eq.step.discrete) {
+    const V fault = free_inputs(eq);
+    update(vague & ~(fault == kSuccess), status, fault);
+  }
+  const V allowed = kReachRoundings * V::kEpsilon * minimum(1, kRateSlack * rate);
+  const V found = distance<V>({eq.A, {}, eq.step}, eq.B, vague, allowed);
+  return where(found + V::kEpsilon <= allowed, V(kNotStabilized), status);
+}
+
+}  // namespace gtare

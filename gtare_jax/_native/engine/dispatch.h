@@ -1,0 +1,176 @@
+// From XLA's buffers to work on groups of games, in the number type that suits their size.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <exception>
+#include <memory>
+#include <stdexcept>
+#include <utility>
+#include <vector>
+
+#include "arrays.h"
+#include "batching.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace gtare {
+
+// Up to this n, games side by side in the lanes beat the BLAS on one game at a time.
+constexpr int kLargestInLanes = 24;
+// A solve costs at least this many products of order n.
+constexpr double kProducts = 50;
+
+// A call of a handler, with its buffers as structs of Arrays in the same order. The first input is
+// a batch of n x n matrices, and its type is that of all real numbers.
+template <class Inputs, class Outputs>
+struct Call {
+  ffi::ThreadPool pool;
+  Inputs in;
+  Outputs out;
+  int64_t games;
+  int n;
+  bool wide;  // whether that type is float64
+};
+
+template <class Arrays>
+using ArrayList = std::array<Array, sizeof(Arrays) / sizeof(Array)>;
+
+template <class Arrays, class Get>
+Arrays unpack(size_t count, Get get, int64_t& games) {
+  ArrayList<Arrays> arrays{};
+  if (count != arrays.size()) throw std::invalid_argument("The number of buffers is wrong.");
+  for (size_t k = 0; k < count; ++k) {
+    const ffi::AnyBuffer buffer = get(k);
+    const auto shape = buffer.dimensions();
+    arrays[k] = {buffer.untyped_data(), shape[0], static_cast<int>(shape[1]),
+                 static_cast<int>(shape[2])};
+    games = std::max(games, shape[0]);
+  }
+  return bit_cast<Arrays>(arrays);
+}
+
+// Returns start(call), or the error that it throws.
+template <class Inputs, class Outputs, class Start>
+ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                   Start start) noexcept {
+  ffi::Promise refusal;
+  try {
+    const auto input = [&](size_t k) { return *arguments.get<ffi::AnyBuffer>(k); };
+    const auto output = [&](size_t k) { return **results.get<ffi::AnyBuffer>(k); };
+    int64_t games = 0;
+    const auto in = unpack<Inputs>(arguments.size(), input, games);
+    const auto out = unpack<Outputs>(results.size(), output, games);
+    const int n = static_cast<int>(input(0).dimensions()[1]);
+    return start(
+        Call<Inputs, Outputs>{pool, in, out, games, n, input(0).element_type() == ffi::F64});
+  } catch (const std::exception& error) {
+    ffi::Future future(refusal);
+    refusal.SetError(ffi::Error::Internal(error.what()));
+    return future;
+  }
+}
+
+// Returns run(V{}, n) for the number type V of a call. With `Unroll`, the smallest n are constants.
+// The layout depends on n alone, so that a game gets the same bits in any batch.
+template <bool Unroll, class Call, class Run>
+ffi::Future in_layout(const Call& call, Run run) {
+  const auto of_type = [&](auto scalar) {
+    using T = decltype(scalar);
+    if constexpr (Unroll) {
+      if (call.n == 2) return run(InLanes<T>{}, Fixed<2>{});
+      if (call.n == 3) return run(InLanes<T>{}, Fixed<3>{});
+      if (call.n == 4) return run(InLanes<T>{}, Fixed<4>{});
+    }
+    return call.n <= kLargestInLanes ? run(InLanes<T>{}, call.n) : run(Alone<T>{}, call.n);
+  };
+  return call.wide ? of_type(double{}) : of_type(float{});
+}
+
+// The multiplications in a solve of one group.
+template <class V>
+double cost_of(int n) {
+  return kProducts * V::kLanes * (n + 2.0) * (n + 2.0) * (n + 2.0);
+}
+
+template <class V>
+int64_t groups_of(int64_t games) {
+  return (games + V::kLanes - 1) / V::kLanes;
+}
+
+// Calls work(group, n) on all the games of a call.
+template <bool Unroll = false, class Call, class Work>
+ffi::Future on_all(const Call& call, Work work) {
+  return in_layout<Unroll>(call, [&](auto number, auto n) {
+    using V = decltype(number);
+    return for_each_group(call.pool, groups_of<V>(call.games), cost_of<V>(n),
+                          [work, n, end = call.games](int64_t k) {
+                            work(Group<V>(k * V::kLanes, end), n);
+                          });
+  });
+}
+
+// The same on the games for which wanted(game) holds, gathered into groups of their own. Those are
+// the hard ones, and any group of them is worth a thread.
+template <class Call, class Wanted, class Work>
+ffi::Future on_some(const Call& call, Wanted wanted, Work work) {
+  const auto list = std::make_shared<std::vector<int64_t>>();
+  for (int64_t game = 0; game < call.games; ++game) {
+    if (wanted(game)) list->push_back(game);
+  }
+  const auto end = static_cast<int64_t>(list->size());
+  return in_layout<false>(call, [&](auto number, int n) {
+    using V = decltype(number);
+    return for_each_group(call.pool, groups_of<V>(end), kWorthAThread, [=](int64_t k) {
+      work(Group<V>(k * V::kLanes, end, list->data()), n);
+    });
+  });
+}
+
+// A batch is cut into at most this many slices if results are summed over its games.
+constexpr int64_t kSlices = 64;
+// Otherwise a slice has at most this many groups.
+constexpr int64_t kGroupsInASlice = 16;
+
+// Calls work(V{}, outputs, first, end) on slices of the games. Where the batch has one output for
+// all its games, each slice gets one of its own, and those are then added in order. So the sum does
+// not depend on the threads, and no game needs a copy.
+template <class Inputs, class Outputs, class Work>
+ffi::Future on_slices(const Call<Inputs, Outputs>& call, Work work) {
+  return in_layout<false>(call, [&](auto number, int n) {
+    using V = decltype(number);
+    const auto whole = bit_cast<ArrayList<Outputs>>(call.out);
+    const auto is_summed = [games = call.games](const Array& X) { return X.games < games; };
+    ptrdiff_t size = 0;
+    for (const Array& X : whole) size += is_summed(X) ? X.size() : 0;
+
+    int64_t groups = (groups_of<V>(call.games) + kSlices - 1) / kSlices;
+    if (size == 0) groups = std::min(groups, kGroupsInASlice);
+    const int64_t length = groups * V::kLanes, slices = (call.games + length - 1) / length;
+    const auto sums = std::make_shared<std::vector<double>>(slices * size);
+
+    const auto of_slice = [=](int64_t slice) {
+      auto own = whole;
+      double* next = sums->data() + slice * size;
+      for (Array& X : own) {
+        if (is_summed(X)) X = {std::exchange(next, next + X.size()), kSummed, X.rows, X.columns};
+      }
+      return own;
+    };
+    const auto run = [=, end = call.games](int64_t k) {
+      work(V{}, bit_cast<Outputs>(of_slice(k)), k * length, std::min((k + 1) * length, end));
+    };
+    const auto finish = [=] {
+      double* total = sums->data();
+      for (int64_t slice = 1; slice < slices; ++slice) {
+        for (ptrdiff_t k = 0; k < size; ++k) total[k] += total[slice * size + k];
+      }
+      for (const Array& X : whole) {
+        if (!is_summed(X)) continue;
+        std::copy_n(std::exchange(total, total + X.size()), X.size(), X.of<typename V::Scalar>(0));
+      }
+    };
+    return for_each_group(call.pool, slices, groups * cost_of<V>(n), run, finish);
+  });
+}
+
+}  // namespace gtare

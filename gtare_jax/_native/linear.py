@@ -1,0 +1,138 @@
+"""A linear map for which the engine has a handler, and another for its transpose.
+
+The map depends on `fixed` arrays, and takes named arrays to named arrays. An input that is left
+out is zero. All are matrices with equally many leading axes, which broadcast. The map's own
+derivatives are those of its twin in JAX, which also serves wherever the handlers cannot.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._runtime.compiling import in_its_precision
+from .._runtime.internals import ad, batching
+from .._runtime.platforms import Body, Target, chosen_at_lowering, types_like
+from .._runtime.sharding import is_on_one_device
+from .lowering import body_for, may_be_native
+
+Named: TypeAlias = dict[str, Array]
+Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
+Twin: TypeAlias = Callable[[Sequence[Array], Named], Named]
+# It gives the outputs that have a shape, each summed over the leading axes on which that is 1.
+Handler: TypeAlias = Callable[[Sequence[Array], Named, Shapes], Named]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearMap:
+    twin: Twin
+    handler: Handler
+    transposed_handler: Handler
+    outputs: Shapes
+    native: bool | None
+
+    def __call__(self, fixed: Sequence[Array], inputs: Named) -> Named:
+        operands = *fixed, *inputs.values()
+        if not (may_be_native(self.native) and is_on_one_device(operands)):
+            return self.twin(fixed, inputs)
+        results = _primitive.bind(*operands, operation=self, names=tuple(inputs))
+        return dict(zip(self.outputs, results, strict=True))
+
+    def flattened(self, function: Twin, names: Sequence[str]) -> Body:
+        """A function like the twin, as one of the primitive's operands."""
+
+        def body(*operands: Array) -> list[Array]:
+            results = function(*_split(operands, names))
+            return [results[name] for name in self.outputs]
+
+        return body
+
+    def transposed(self, inputs: Shapes) -> "LinearMap":
+        """The map from cotangents of the outputs to those of some of the inputs."""
+
+        def twin(fixed: Sequence[Array], cotangents: Named) -> Named:
+            def forward(arguments: Named) -> Named:
+                results = self.twin(fixed, arguments)
+                return {name: results[name] for name in cotangents}
+
+            like = {name: jnp.zeros_like(fixed[0], shape=shape) for name, shape in inputs.items()}
+            return jax.linear_transpose(forward, like)(cotangents)[0]
+
+        return LinearMap(twin, self.transposed_handler, self.handler, inputs, self.native)
+
+    def mapped(self, size: int, fixed: Sequence[bool], inputs: Mapping[str, bool]) -> "LinearMap":
+        """The map with one more leading axis, whose length is 1 in the operands not marked."""
+
+        def twin(arrays: Sequence[Array], arguments: Named) -> Named:
+            marks = list(fixed), {name: inputs[name] for name in arguments}
+            operands = jax.tree.map(
+                lambda X, has: X if has else X[0], (list(arrays), arguments), marks
+            )
+            axes = jax.tree.map(lambda has: 0 if has else None, marks)
+            return jax.vmap(self.twin, axes, axis_size=size)(*operands)
+
+        outputs = {name: (size, *shape) for name, shape in self.outputs.items()}
+        return dataclasses.replace(self, twin=twin, outputs=outputs)
+
+
+def _split(operands: Sequence[Any], names: Sequence[str]) -> tuple[list[Any], dict[str, Any]]:
+    count = len(operands) - len(names)
+    return list(operands[:count]), dict(zip(names, operands[count:], strict=True))
+
+
+def _body(target: Target, *, operation: LinearMap, names: Sequence[str]) -> Body:
+    def handler(fixed: Sequence[Array], inputs: Named) -> Named:
+        return operation.handler(fixed, inputs, operation.outputs)
+
+    bodies = (operation.flattened(function, names) for function in (handler, operation.twin))
+    return body_for(target, *bodies, native=operation.native)
+
+
+_primitive = chosen_at_lowering("gtare_linear_map", _body)
+
+
+@_primitive.def_abstract_eval
+def _(first: Any, *_: Any, operation: LinearMap, names: Sequence[str]) -> list[Any]:
+    shapes = operation.outputs.values()
+    return types_like(first, [jax.ShapeDtypeStruct(shape, first.dtype) for shape in shapes])
+
+
+@in_its_precision
+def _jvp(primals: Any, tangents: Any, *, operation: LinearMap, names: Sequence[str]) -> Any:
+    moving = [k for k, X in enumerate(tangents) if type(X) is not ad.Zero]
+
+    def of_moving(*values: Array) -> Sequence[Array]:
+        operands = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
+        return operation.flattened(operation.twin, names)(*operands.values())
+
+    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
+
+
+@in_its_precision
+def _transpose(cotangents: Any, *operands: Any, operation: LinearMap, names: Sequence[str]) -> Any:
+    fixed, inputs = _split(operands, names)
+    wanted = {name: X.aval.shape for name, X in inputs.items() if ad.is_undefined_primal(X)}
+    named = zip(operation.outputs, cotangents, strict=True)
+    given = {name: X for name, X in named if type(X) is not ad.Zero}
+    found = operation.transposed(wanted)(fixed, given) if given else {}
+    return [None] * len(fixed) + [found.get(name) for name in names]
+
+
+@in_its_precision
+def _map(operands: Any, axes: Any, *, operation: LinearMap, names: Sequence[str]) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(X.shape[axis] for X, axis in pairs if axis is not None)
+    moved = [X[None] if axis is None else jnp.moveaxis(X, axis, 0) for X, axis in pairs]
+    mapped = operation.mapped(size, *_split([axis is not None for axis in axes], names))
+    results = mapped(*_split(moved, names))
+    return [results[name] for name in operation.outputs], [0] * len(operation.outputs)
+
+
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.fancy_primitive_batchers[_primitive] = lambda _, *operands, **static: _map(
+    *operands, **static
+)

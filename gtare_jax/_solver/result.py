@@ -1,0 +1,41 @@
+"""What a method knows of each game after a stage."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._game.scaling import Scaling
+from .._native.operations import RESULTS
+from .._solution.status import Status
+
+
+class Result(NamedTuple):
+    """In the user's units. P and K are kept even if the game failed."""
+
+    P: Array
+    K: Array
+    R_inverse: Array  # of R(P)
+    scaling: Scaling
+    status: Array
+    residual: Array
+    steps: Array
+    resumed: Array  # whether the fallback has worked on it
+
+    @property
+    def pending(self) -> Array:
+        """Whether the fallback should try."""
+        return self.status == Status.NEEDS_FALLBACK
+
+    def by_name(self) -> dict[str, Array]:
+        """The arrays under the names that the native engine's binding gives them."""
+        return dict(zip((*RESULTS, "resumed"), jax.tree.leaves(self), strict=True))
+
+    @classmethod
+    def from_names(cls, arrays: Mapping[str, Array]) -> "Result":
+        """The reverse of `by_name`. Without `resumed`, no game was."""
+        P, K, R_inverse, state, units, rate, status, *rest = (arrays[name] for name in RESULTS)
+        resumed = arrays.get("resumed", jnp.zeros_like(status, bool))
+        return cls(P, K, R_inverse, Scaling(state, units, rate), status, *rest, resumed)
