@@ -1,15 +1,11 @@
-"""What a training loop pays, what start-up costs, and how time and memory grow."""
+"""What one eager call costs, and how time and memory grow."""
 
-import functools
-import os
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from tqdm import tqdm
@@ -17,94 +13,13 @@ from tqdm import tqdm
 import gtare_jax as gt
 from tests import oracles
 
-from . import peers
 from .throughput import solve
-from .timing import Folders, Ratio, compiled, duration, in_new_process, in_turn, seconds, table
+from .timing import Folders, Ratio, compiled, duration, in_turn, seconds, table
 from .workload import draw, split
-
-
-def loss(game: gt.Game, **options: Any) -> jax.Array:
-    solution = solve(game, **options)
-    return sum(jnp.sum(X**2) for X in (solution.P, solution.K1, solution.K2))
-
-
-_first_stage_gradient = jax.value_and_grad(functools.partial(loss, method=gt.Auto(fallback=False)))
 
 
 def _ratio(run: Callable[[], Any], base: Callable[[], Any]) -> Ratio:
     return Ratio.of(*in_turn(lambda: seconds(run), lambda: seconds(base)))
-
-
-def training_loop(_: Folders) -> str:
-    blocks = draw(8, 2, 2048)
-    game = gt.Game(**blocks)
-    plain = compiled(solve, game)
-    P = np.asarray(plain().P)
-    peers.check(blocks, P)
-    noise = np.random.default_rng(0).standard_normal(P.shape)
-    noise += noise.mT
-    sizes = (np.linalg.norm(X, axis=(1, 2), keepdims=True) for X in (P, noise))
-    P0 = jnp.asarray(P + 1e-3 * noise * np.divide(*sizes))
-    bad = np.arange(2048) % 100 == 0
-    spoilt = gt.Game(**blocks | {"B1": blocks["B1"] * np.where(bad, 10, 1)[:, None, None]})
-    full = {
-        "S1": np.zeros((2048, 4, 8)),
-        "S2": np.zeros((2048, 4, 8)),
-        "R12": np.zeros((2048, 4, 4)),
-    }
-
-    whole = gt.Game(**blocks | full)
-
-    rows = []
-    variants = [
-        ("`jax.vmap(solve)` in place of leading axes", jax.vmap(solve), game),
-        ("value and gradient in all twelve blocks", jax.value_and_grad(loss), whole),
-        ("the same with `Auto(fallback=False)`", _first_stage_gradient, whole),
-        ("warm start from a P that is 0.1% off", lambda g, P0: solve(g, P0=P0), game, P0),
-        ("`accuracy` of the solution", gt.accuracy, game, P),
-        ("every hundredth game unsolvable", solve, spoilt),
-    ]
-    for name, function, *arguments in tqdm(variants, desc="training loop"):
-        run = compiled(function, *arguments)
-        result = run()
-        if isinstance(result, gt.Solution):
-            solvable = ~bad | (arguments[0] is not spoilt)
-            assert np.array_equal(result.success, solvable)
-            assert oracles.relative_error(result.P, P)[solvable].max() < 1e-10
-        else:
-            assert all(np.isfinite(X).all() for X in jax.tree.leaves(result))
-        rows.append([name, _ratio(run, plain)])
-    return table(["n = 8, r = 2, 2048 games", "time / plain solve"], rows)
-
-
-_FIRST_CALLS = {
-    "eager": solve,
-    "under `jit`": jax.jit(solve),
-    "under `jit`, with the gradient": jax.jit(jax.value_and_grad(loss)),
-    "the same with `Auto(fallback=False)`": jax.jit(_first_stage_gradient),
-}
-
-
-def _first_call(name: str) -> float:
-    return seconds(functools.partial(_FIRST_CALLS[name], gt.Game(**draw(8, 2, 64))))
-
-
-def _command(folder: Path) -> float:
-    gt.save(folder / "game.json", gt.examples.paper())
-    command = [sys.executable, "-m", "gtare_jax", "solve", folder / "game.json"]
-    uncached = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
-    return seconds(lambda: subprocess.check_output(command, env=uncached, timeout=300))
-
-
-def start_up(folders: Folders) -> str:
-    timers = {name: functools.partial(in_new_process, _first_call, name) for name in _FIRST_CALLS}
-    whole = "`gtare solve` on the paper's example, Python's start included"
-    timers[whole] = functools.partial(_command, folders.output)
-    rows = [
-        [name, f"{np.median([timer() for _ in range(3)]):.1f} s"]
-        for name, timer in tqdm(timers.items(), desc="start-up")
-    ]
-    return table(["first call: n = 8, r = 2, 64 games", "time"], rows)
 
 
 def eager_call(_: Folders) -> str:

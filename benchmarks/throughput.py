@@ -18,7 +18,6 @@ from .timing import (
     Folders,
     Ratio,
     compiled,
-    cores,
     duration,
     in_new_process,
     in_turn,
@@ -50,9 +49,7 @@ class Row(NamedTuple):
 def measure(blocks: Blocks, eager: bool = False, discrete: bool = False) -> Row:
     game, count = gt.Game(**blocks, discrete=discrete), len(blocks["A"])
     share = float(solve(game, gt.Auto(fallback=False)).success.mean())
-    # On one core compiling takes long, so stages that would not run are left out.
-    chosen = functools.partial(solve, method=gt.Auto(fallback=share < 1 or cores() > 1))
-    run = functools.partial(solve, game) if eager else compiled(chosen, game)
+    run = functools.partial(solve, game) if eager else compiled(solve, game)
     peers.check(blocks, run().P, discrete)
     slicot = peers.fastest_slicot(split(blocks)[:PEER_SAMPLE], discrete)
     ours, theirs = in_turn(lambda: seconds(run) / count, slicot)

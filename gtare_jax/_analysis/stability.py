@@ -25,12 +25,12 @@ from .._runtime.batching import over_problems
 from .._runtime.chunks import map_chunks, revisit
 
 # A certificate needs one digit.
-_ROUGH = 0.05
+_ROUGH_CERTIFICATE = 0.05
 # A step multiplies the added damping by a factor. After a success that factor is raised to this
 # power, and after a failure its root is taken. Past the last value the system counts as unstable.
 _FIRST_FACTOR, _BOLDER, _LAST_FACTOR = 1 / 16, 1.5, 0.75
 # Enough to halve the damping once for every bit of a float64.
-_STEPS = 60
+_DESCENT_STEPS = 60
 # The right-hand side of each step is the last one's, with this condition number at most.
 _SPREAD = 30
 # A drift that was itself computed is off by a few roundings.
@@ -67,7 +67,7 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
         turned, M = L.in_basis(last.basis), last.basis.form(eye)
         damped = turned.damped(last.factor * last.damping)
         M = M / largest_entry(M) + eye / _SPREAD
-        X, _ = operations.solve_stack(None, damped, M, _ROUGH / _SPREAD)
+        X, _ = operations.solve_stack(None, damped, M, _ROUGH_CERTIFICATE / _SPREAD)
         # The rounding of A's entries could move a pole off the axis by about this much.
         sizes = jnp.sqrt(mul(last.basis.inverse**2, L.A**2, last.basis.T**2))
         doubt = _DRIFT_ROUNDINGS * epsilon(X) * norm(jnp.sqrt(sizes * t(sizes)))
@@ -87,11 +87,11 @@ def _descend(L: Lyapunov, active: Flag, proved: Flag) -> _Descent:
 
     same = Basis.unchanged(L.A)
     first = _Descent(same, size, fill(size, _FIRST_FACTOR), jnp.zeros_like(active))
-    return iterate(step, first, running, _STEPS)
+    return iterate(step, first, running, _DESCENT_STEPS)
 
 
 def _examine(L: Lyapunov) -> Stability:
-    """`stability` on a flat batch."""
+    """`stability` on a flat batch, in JAX."""
     n, dtype = L.A.shape[-1], L.A.dtype
 
     def in_units(L: Lyapunov) -> tuple[Lyapunov, Matrix, Number]:
@@ -117,11 +117,16 @@ def _examine(L: Lyapunov) -> Stability:
 
     L, state, rate = map_chunks(in_units, L, n)
     eye, ones = jnp.eye(n, dtype=dtype)[None], jnp.ones((1, n, 1), dtype)
-    X = operations.solve_lyapunov(L, eye, ones, _ROUGH, native=None).X
+    X = operations.solve_lyapunov(L, eye, ones, _ROUGH_CERTIFICATE, native=None).X
     stable, doubtful, basis = map_chunks(judge, (L, X, state), n)
     return Stability(*revisit(again, (L, state), (stable, basis), doubtful[:, 0, 0], n), rate)
 
 
 def stability(L: Lyapunov) -> Stability:
     """Examine a batch of systems. Nothing in the result is differentiated."""
-    return over_problems(_examine, lax.stop_gradient(Lyapunov(L.A, L.C, L.h)))
+
+    def on_flat_batch(L: Lyapunov) -> Stability:
+        stable, T, inverse, rate = operations.stability(L, _examine)
+        return Stability(stable, Basis(T, inverse), rate)
+
+    return over_problems(on_flat_batch, lax.stop_gradient(Lyapunov(L.A, L.C, L.h)))

@@ -42,6 +42,11 @@ def _numeric(name: str, value: Any) -> np.ndarray | Array:
             array = np.asarray(value)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not a matrix: its rows or parts differ in shape.") from error
+    if isinstance(array, Tracer) and any(map(jax.export.is_symbolic_dim, array.shape)):
+        raise ValueError(
+            f"{name} has the symbolic shape {array.shape}, but the solver's layout depends on the "
+            "size of the batch and of the game. Export one program for each shape."
+        )
     if array.dtype == np.dtype(object):
         array = _from_objects(name, np.asarray(array))
     if array.dtype.kind == "c":

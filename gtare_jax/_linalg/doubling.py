@@ -1,5 +1,6 @@
 """The doubling algorithm of Chu, Fan and Lin for a noise-free Riccati equation."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,13 +10,17 @@ from jax import lax
 from .cayley import cayley_for
 from .elimination import inverse
 from .loops import iterate
-from .norms import squared_norm, total
+from .norms import diagonal, squared_norm, total
 from .products import mul
-from .stacks import Flag, Matrix, Number, identity, lanes, rows, symmetric, t
+from .stacks import Flag, Matrix, Number, fill, identity, lanes, rows, symmetric, t
 
 # Norms overestimate eigenvalues, so the shift sits under the estimate. A factor of 1 would also
 # make `shift - A` singular whenever A is a multiple of the identity and Q is negligible.
 _SHIFT_OFFSET = 0.87
+# Each iterate is the value of a horizon twice as long. If the Hamiltonian has poles on the axis,
+# that value swings for ever. A change of its trace by this share counts as a swing, and so many
+# changes of direction end the iteration. The few solvable games that do so go to the fallback.
+_LARGE_SWING, _REVERSALS = 0.1, 4
 
 
 class _Pencil(NamedTuple):
@@ -25,6 +30,8 @@ class _Pencil(NamedTuple):
     G: Matrix
     H: Matrix
     remainder: Number
+    swing: Number  # the last large change in the trace of H
+    reversals: Number  # how often its sign has changed
 
 
 def estimate_rate(A: Matrix, G: Matrix, Q: Matrix) -> Number:
@@ -49,15 +56,27 @@ def _cayley(
     )
 
 
-def _double(pencil: _Pencil, running: Callable[[_Pencil], Flag], pivot: bool) -> _Pencil:
-    E, G, H, _ = pencil
+def _double(
+    pencil: _Pencil, running: Callable[[_Pencil], Flag], scale: Number | float, pivot: bool
+) -> _Pencil:
+    E, G, H, _, last, reversals = pencil
     W = inverse(identity(E) + mul(G, H), pivot=pivot)
     WE = mul(W, E)
-    squared = mul(E, WE)
-    new = _Pencil(squared, G, H + mul(t(E), mul(H, WE)), squared_norm(squared))
+    squared, increment = mul(E, WE), mul(t(E), mul(H, WE))
+    swing, level = (total(diagonal(X)).real for X in (increment, H + increment))
+    large = abs(swing) > _LARGE_SWING * (abs(level) + scale)
+    reversals += (large & (swing * last < 0)).astype(jnp.int32)
+    swing = jnp.where(large, swing, last)
+    new = _Pencil(squared, G, H + increment, squared_norm(squared), swing, reversals)
     # Only a further step needs the new G. Across lanes, asking costs more than it saves.
     needed = lanes(E) > 1 or jnp.any(running(new))
     return new._replace(G=lax.cond(needed, lambda: G + mul(E, mul(W, G), t(E)), lambda: G))
+
+
+class Doubled(NamedTuple):
+    X: Matrix
+    converged: Flag
+    oscillated: Flag  # whether it was given up for that reason
 
 
 def solve_riccati(
@@ -71,22 +90,23 @@ def solve_riccati(
     limit: int,
     *,
     pivot: bool,
-) -> tuple[Matrix, Flag]:
-    """The stabilizing X with A'X + XA - XGX + Q = 0, and whether the iteration converged.
+    scale: Number | float = jnp.inf,
+) -> Doubled:
+    """The stabilizing X with A'X + XA - XGX + Q = 0.
 
     With a step h and F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F instead. G and Q
     are symmetric, of any signature, and may be complex. Each step squares the closed loop, and
     the relative error of X is about |E|^2. An unstable mode that Q does not see keeps E from
     vanishing, as does a pole on the edge of stability. Convergence is fastest if the poles are
-    about as large as `rate`.
+    about as large as `rate`. It gives up on an X that oscillates widely against `scale`.
     """
 
     def running(pencil: _Pencil) -> Flag:
-        return active & (pencil.remainder > tolerance)
+        return active & (pencil.remainder > tolerance) & (pencil.reversals < _REVERSALS)
 
     E, G, H = _cayley(A, G, Q, h, rate, pivot)
-    start = _Pencil(E, G, H, squared_norm(E))
-    end = iterate(
-        lambda pencil: _double(pencil, running, pivot), start, running, limit, scratch=("E", "G")
-    )
-    return symmetric(end.H), end.remainder <= tolerance
+    start = _Pencil(E, G, H, squared_norm(E), fill(E, 0), fill(E, 0, jnp.int32))
+    step = functools.partial(_double, running=running, scale=scale, pivot=pivot)
+    end = iterate(step, start, running, limit, scratch=("E", "G", "swing"))
+    converged = end.remainder <= tolerance
+    return Doubled(symmetric(end.H), converged, ~converged & (end.reversals >= _REVERSALS))

@@ -12,9 +12,21 @@ import jax
 _CHOICE = "GTARE_INSTRUCTIONS"
 # The engine has the same number. Raise both whenever a handler's buffers or options change.
 BINDING_VERSION = 2
-HANDLERS = ("first_stage", "newton", "fallback", "tangent", "cotangent", "accuracy", "lyapunov")
+HANDLERS = (
+    "first_stage",
+    "newton",
+    "fallback",
+    "tangent",
+    "cotangent",
+    "accuracy",
+    "lyapunov",
+    "stability",
+)
 _REINSTALL = "install gtare-jax again with pip's --force-reinstall --no-cache-dir --no-deps."
 _REMEDY = f"To get it, install a C++17 compiler (g++ or clang++), and then {_REINSTALL}"
+_STALE = f"it was built from other sources. To build it anew, {_REINSTALL}"
+# The instruction sets beyond the baseline, from the fastest down.
+_WIDER = ("avx512", "avx2")
 
 
 class Engine(NamedTuple):
@@ -77,14 +89,15 @@ def engine() -> Engine:
         baseline = _open("baseline")
         if baseline is None:
             return Engine(None, f"it was not built. {_REMEDY}")
-        usable = {"baseline": baseline}
-        if baseline.gtare_has_avx2() and (wide := _open("avx2")):
-            usable = {"avx2": wide} | usable
+        if _version(baseline) != BINDING_VERSION:
+            return Engine(None, _STALE)
+        runs = [name for name in _WIDER if baseline[f"gtare_has_{name}"]()]
+        usable = {name: X for name in runs if (X := _open(name))} | {"baseline": baseline}
         choice = choice or next(iter(usable))
         if choice not in usable:
             return Engine(None, f"{_CHOICE} is {choice}; expected {', '.join(usable)} or none.")
         if _version(usable[choice]) != BINDING_VERSION:
-            return Engine(None, f"it was built from other sources. To build it anew, {_REINSTALL}")
+            return Engine(None, _STALE)
         _register(usable[choice])
     except (OSError, AttributeError, RuntimeError) as error:
         return Engine(None, f"it does not load ({error}). {_REMEDY}")

@@ -38,6 +38,7 @@ SIGNATURES = {
     "cotangent": ((*_SOLUTIONS, *_D_RESULTS), _D_BLOCKS),
     "accuracy": ((*_PARTS, "P"), ("error", "condition", "decay")),
     "lyapunov": (("A", "C", "h", "M", "state"), ("X", "error", "converged")),
+    "stability": (("A", "C", "h"), ("stable", "T", "inverse", "rate")),
 }
 
 
@@ -148,6 +149,18 @@ def accuracy(
     """The fields of `Accuracy` for the games and their P."""
     results = 3 * [(1, 1, parts["A"].dtype)]
     return _call("accuracy", parts, results, twin, None, **options._asdict(), fallback=fallback)
+
+
+def stability(L: Lyapunov, twin: Callable[[Lyapunov], Any]) -> Sequence[Array]:
+    """Whether each system is stable, a basis with its inverse, and a rate."""
+    n, real = L.A.shape[-1], L.A.dtype
+    return _call(
+        "stability",
+        {"A": L.A, "C": L.C, "h": L.h},
+        [(1, 1, np.bool_), (n, n, real), (n, n, real), (1, 1, real)],
+        lambda x: twin(Lyapunov(x["A"], x.get("C"), x.get("h"))),
+        None,
+    )
 
 
 def solve_lyapunov(

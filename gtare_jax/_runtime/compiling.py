@@ -38,7 +38,7 @@ def jit_keeping(
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function, and keep only the `count` programs that were used last.
 
-    On the CPU one solver takes about a thousand memory mappings, and Linux ends a process at
+    On the CPU one solver in JAX takes about a thousand memory mappings, and Linux ends a process at
     65,530. `jax.jit` keeps every program, so a loop over sixty sizes would crash. Keyword
     arguments are static. A function that is not `hot` puts compile time first.
 

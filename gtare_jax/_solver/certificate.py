@@ -29,12 +29,11 @@ from .._solution.status import Status, first_failure
 from .sensitivity import Rounding, Sensitivity, bounded, rounding_at, sampled
 from .task import Task
 
-# At a double root, a Newton step changes X by a half.
-_LARGEST_CURVATURE = 0.25
+# At a double root a Newton step changes X by a half, and at a singular R(P) a rounding changes that
+# by all its size. The estimates from a few samples can be several times too low.
+_LARGEST_MARGIN_CHANGE = 0.05
 # Computed data are off by tens of roundings. What one moves by more than this is not an answer.
 _LARGEST_SENSITIVITY = 2e-3
-# The signs of R(P) must survive those roundings too.
-_LARGEST_WEIGHT_CHANGE = 0.02
 # The certificate needs one digit of X.
 ROUGH = 0.05
 # The relative residual of a Newton correction. What it leaves counts in full against the tolerance.
@@ -137,7 +136,7 @@ def _is_robust(found: Sensitivity) -> Flag:
     """Conditions 4 and 5."""
     # Only a small margin of stability can be the work of rounding.
     determined = jnp.maximum(found.P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
-    return determined & (found.X <= _LARGEST_CURVATURE) & (found.R <= _LARGEST_WEIGHT_CHANGE)
+    return determined & (found.X <= _LARGEST_MARGIN_CHANGE)
 
 
 class Verdict(NamedTuple):
@@ -164,7 +163,8 @@ def certify(task: Task, point: Point, correction: Correction) -> Verdict:
     in_P, in_K = _errors(task, point, correction, X)
     accurate = (in_P <= tolerance.acceptable) & (in_K <= tolerance.gain)
     # Next to a double root, the margin of stability is in doubt long before P is.
-    critical = found.slow & (jnp.maximum(found.P, step) <= epsilon(X) ** 0.25 * found.X)
+    determined = jnp.maximum(found.P, step) <= _LARGEST_SENSITIVITY
+    critical = found.slow & (found.pole > _LARGEST_MARGIN_CHANGE) & determined
     maximizer, minimizer = _signs(task, point)
     status = first_failure(
         (is_root, Status.DIVERGED),

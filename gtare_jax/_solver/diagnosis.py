@@ -22,10 +22,17 @@ from .._solution.status import Status, first_failure
 from .methods.continuation import Path
 from .task import Origin
 
-# A pole is out of reach if so many roundings of A and B would put it there.
-_REACH_ROUNDINGS = 100
+# A pole is out of reach if so many roundings of A and B would put it there. With more, stabilizable
+# plants in skewed coordinates would count too.
+_REACH_ROUNDINGS = 8
 # Of those, this share are counted for the identity in a discrete A, which no sum accumulates.
 _IDENTITY_SHARE = 0.1
+# A pole within this share of that distance is out of reach in any basis.
+SURE_SHARE = 0.3
+# A mix of inputs is free if so many roundings would take away its weight and its effect.
+_FREE_ROUNDINGS = 100
+# `is_unstabilizable` is given plants that were computed, and allows them this many roundings.
+_COMPUTED_ROUNDINGS = 100
 # Balancing finds the rate of a game to within this factor.
 _RATE_SLACK = 4
 # The cost of stabilizing a pole that is barely in reach is known to within this factor.
@@ -46,13 +53,13 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Num
         push = eps ** (1 / 3) / (1 if L.h is None else 1 + L.h)
         pushed, reach = L.damped(-push), goal * coarseness
         rate = estimate_rate(pushed.A, authority, eye)
-        P, _ = solve_riccati(
+        P, *_ = solve_riccati(
             pushed.A, authority, eye, pushed.h, rate, active, eps**0.5, limit, pivot=True
         )
         # So a moderate P shows that no pole is within `reach` of being out of the inputs' reach.
         huge = active & ~(_VALUE_SLACK * norm(P) * (reach**2 + eps) < push - reach)
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
-        found = distance_to_unstabilizable(L.A, B, L.h, P, huge, reach)
+        found = distance_to_unstabilizable(L.A, B, L.h, P, huge, SURE_SHARE * reach)
         return jnp.where(huge, found / coarseness, 1)
 
     return where_needed(active, search, fill(L.A, 1))
@@ -67,7 +74,7 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
     def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
         (A, B), _, active = chunk
         L = Lyapunov(A - identity(A), None, fill(A, 1)) if discrete else Lyapunov(A, None, None)
-        allowed = _REACH_ROUNDINGS * epsilon(A)
+        allowed = _COMPUTED_ROUNDINGS * epsilon(A)
         return _distance(L, B, active, allowed) <= allowed
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
@@ -84,7 +91,7 @@ def _free_inputs(eq: Equation) -> Number:
     # However small a weight is, it counts.
     effects = ratio(effects, row_sums(jnp.abs(effects)))
     gram, m1 = mul(t(effects), effects), eq.maximizers or 0
-    gram *= 1 - _REACH_ROUNDINGS * epsilon(gram) * identity(gram)
+    gram *= 1 - _FREE_ROUNDINGS * epsilon(gram) * identity(gram)
     second = Status.SINGULAR_WEIGHT if eq.maximizers is None else Status.R22_NOT_POSITIVE
     return first_failure(
         (is_positive_definite(gram[..., :m1, :m1, :]), Status.R11_NOT_NEGATIVE),
@@ -92,8 +99,12 @@ def _free_inputs(eq: Equation) -> Number:
     )
 
 
-def read_path(origin: Origin, path: Path) -> Number:
-    """The cause that a homotopy points to, if no root near its end is certified."""
+def read_path(origin: Origin, path: Path, ran_away: Flag) -> Number:
+    """The cause that a homotopy points to, if no root near its end is certified.
+
+    Rounding can make P jump before it breaks a path off. So such a path counts as running away only
+    if the one before it `ran_away` too.
+    """
     eps, noisy = epsilon(origin.eq.A), origin.eq.C is not None
     real, imaginary = (norm(origin.value(X)) for X in (path.P.real, path.P.imag))
     # Im P is the damping over the margin of stability, until rounding holds it up.
@@ -106,26 +117,36 @@ def read_path(origin: Origin, path: Path) -> Number:
         & (imaginary <= eps**0.25 * (real + eps**0.5))
     )
     return first_failure(
-        (~(path.runs_away & noisy), Status.NOT_STABILIZED),
+        (~(path.runs_away & noisy & (ran_away | ~path.broken)), Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
         (path.real | ~(path.settled | noisy & (path.damping < eps)), Status.NO_SOLUTION_FOUND),
         (jnp.zeros_like(critical), Status.PRECISION_EXHAUSTED),
     )
 
 
-def diagnose(eq: Equation, status: Number, rate: Number, active: Flag) -> Number:
-    """The status of each game, from the cause that its fallback suspects.
+def margin_of_reach(eq: Equation, rate: Number, active: Flag) -> Number:
+    """The distance to a plant that cannot be stabilized, against what rounding explains.
 
-    `rate` is that of the game in the best basis that was found.
+    Up to 1, a pole is out of the inputs' reach. `rate` is that of the game in the best basis that
+    was found.
     """
+    # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
+    allowed = _REACH_ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
+    return (_distance(eq.open_loop, eq.B, active, allowed) + epsilon(rate)) / allowed
+
+
+def is_vague(status: Number) -> Flag:
+    """Whether a failure leaves its cause open. A wrong sign at the stabilizing root does not."""
     signs = (status == Status.R11_NOT_NEGATIVE) | (status == Status.R22_NOT_POSITIVE)
-    vague = active & (status != Status.SUCCESS) & ~signs
+    return (status != Status.SUCCESS) & ~signs
+
+
+def diagnose(eq: Equation, status: Number, reach: Number) -> Number:
+    """The status of each game, from the cause that its fallback suspects and its reach."""
+    vague = is_vague(status)
     # A definite problem that is stabilizable has a real root, unless it is critical.
     impossible = has_definite_cost(eq) & (status == Status.NO_SOLUTION_FOUND)
     status = jnp.where(impossible, Status.PRECISION_EXHAUSTED.value, status)
     if eq.h is not None:
         status = jnp.where(vague & ((fault := _free_inputs(eq)) != 0), fault, status)
-    # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
-    allowed = _REACH_ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
-    unreachable = _distance(eq.open_loop, eq.B, vague, allowed) + epsilon(rate) <= allowed
-    return jnp.where(unreachable, Status.NOT_STABILIZED.value, status)
+    return jnp.where(reach <= 1, Status.NOT_STABILIZED.value, status)

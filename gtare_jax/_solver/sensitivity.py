@@ -25,6 +25,7 @@ from .._game.equation import (
 )
 from .._game.scaling import apply
 from .._linalg.floats import epsilon, ratio
+from .._linalg.lyapunov import Lyapunov
 from .._linalg.norms import diagonal, inner, largest_entry, norm, row_sums
 from .._linalg.products import mul
 from .._linalg.stacks import (
@@ -39,10 +40,13 @@ from .._linalg.stacks import (
     symmetric,
     t,
 )
+from .._runtime.sharding import vary_together
 from .task import Task
 
 # With four samples, the largest is under a tenth of the typical effect about once in 25,000 times.
 _SAMPLES = 4
+# Next to the edge of stability one mode is far slower than the rest, and a few steps find it.
+_INVERSE_ITERATIONS = 3
 # The relative residual of their Lyapunov solves, and the most that can be trusted.
 _SAMPLE_PRECISION, _SAMPLE_TRUSTED = 1e-3, 0.05
 
@@ -80,11 +84,11 @@ def rounding_at(eq: Equation, point: Point) -> Rounding:
 
 
 class Sensitivity(NamedTuple):
-    """Relative changes of P, of R(P), and of a Lyapunov certificate X of the closed loop."""
+    """Relative changes of P, and of a Lyapunov certificate X of its closed loop."""
 
     P: Number  # by one rounding of the data
-    X: Number  # by that, or by the next Newton step
-    R: Number  # likewise
+    X: Number  # by that, or by the next Newton step. A change of R(P) counts too.
+    pole: Number  # likewise, of the slowest mode's rate of decay. It is 0 unless it was sampled.
     slow: Flag  # whether the loop may have a pole next to the edge of stability
 
 
@@ -100,7 +104,9 @@ def bounded(task: Task, point: Point, rounding: Rounding, X: Matrix, dK: Matrix)
     in_P = task.value_error(rounding.bound * X, point)
     by_newton = 2 * norm(units * mul(t(N), dK))
     in_R = rounding.bound * inner(abs(point.R_inverse), abs(input_weight(task.eq, X) - task.eq.R))
-    return Sensitivity(in_P, directly + by_the_gain + by_newton, in_R, fill(X, True, bool))
+    return Sensitivity(
+        in_P, directly + by_the_gain + by_newton + in_R, fill(X, 0), fill(X, True, bool)
+    )
 
 
 def _random_factors(like: Matrix, seed: Array) -> Matrix:
@@ -130,6 +136,20 @@ def _perturbation(task: Task, sample: Array) -> Equation:
     return apply(task.origin.coordinates.plainly(change), task.origin.scaling)
 
 
+def _slowest_modes(task: Task, L: Lyapunov, active: Flag) -> Matrix:
+    """The slowest eigenvector of a stable L, and that of its adjoint, by inverse iteration."""
+
+    def of(L: Lyapunov) -> Matrix:
+        def step(_: Array, X: Matrix) -> Matrix:
+            X = task.solve_lyapunov(L, X, _SAMPLE_PRECISION)[0]
+            return ratio(X, norm(X))
+
+        start = vary_together(jnp.where(active, identity(L.A), 0), L)
+        return lax.fori_loop(0, _INVERSE_ITERATIONS, step, start)
+
+    return lax.map(of, jax.tree.map(lambda *both: jnp.stack(both), L, L.adjoint()))
+
+
 def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Flag) -> Sensitivity:
     """From any Lyapunov certificate X, with two Lyapunov solves for each sample."""
     eq, P, K, units = task.eq, point.P, point.K, rounding.units
@@ -143,6 +163,10 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
     X, last = solve(X), X
     slowness = largest_entry(diagonal(X) / diagonal(last)) * (point.L.size() + eq.open_loop.size())
 
+    slow = slowness > epsilon(X) ** -0.5
+    # Only the cause of a failure depends on the slowest mode.
+    modes = _slowest_modes(task, L, active & slow) if task.thorough else None
+
     def residuals(eq: Equation) -> tuple[Matrix, Matrix]:
         return residual_at(eq, P, K), gain_residual_at(eq, P, K)
 
@@ -152,17 +176,26 @@ def sampled(task: Task, point: Point, rounding: Rounding, X: Matrix, active: Fla
         dG, dE = jax.jvp(residuals, (eq,), (change,))[1]
         dG, dE = jnp.where(sample > 0, dG, point.G), jnp.where(sample > 0, dE, point.gain_residual)
 
+        def loop_change(dP: Matrix, X: Matrix) -> Matrix:
+            """The change of L_K(X) at a fixed X."""
+            dK = -mul(point.R_inverse, dE + coupling(eq, dP, point.L))
+            return jax.jvp(lambda eq, K: closed_loop(eq, K)(X), (eq, K), (change, dK))[1]
+
         def turn(M: Matrix, _: None) -> tuple[Matrix, Matrix]:
             """The change of P, and in the second turn that of X. One compiled solve serves both."""
             Y = solve(M)
-            dK = -mul(point.R_inverse, dE + coupling(eq, Y, point.L))
-            return jax.jvp(lambda eq, K: closed_loop(eq, K)(X), (eq, K), (change, dK))[1], Y
+            return loop_change(Y, X), Y
 
         dP, dX = lax.scan(turn, dG, length=2)[1]
+        pole = fill(X, 0)
+        if modes is not None:
+            mode, dual = modes[0] / units, modes[1] * units
+            pole = abs(inner(dual, loop_change(dP, mode)) / inner(dual, point.L(mode)))
         # The squares of this matrix's eigenvalues, which no basis changes, sum to that of `in_R`.
         relative = mul(point.R_inverse, jax.jvp(input_weight, (eq, P), (change, dP))[1])
         in_R = jnp.sqrt(abs(inner(relative, t(relative))))
-        return task.value_error(dP, point), largest_entry(ratio(diagonal(dX), diagonal(X))), in_R
+        in_X = jnp.maximum(largest_entry(ratio(diagonal(dX), diagonal(X))), in_R)
+        return task.value_error(dP, point), in_X, pole
 
-    in_P, in_X, in_R = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
-    return Sensitivity(in_P[1:].max(0), in_X.max(0), in_R.max(0), slowness > epsilon(X) ** -0.5)
+    in_P, in_X, pole = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
+    return Sensitivity(in_P[1:].max(0), in_X.max(0), pole.max(0), slow)

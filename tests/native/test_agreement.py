@@ -69,10 +69,13 @@ def test_hard_games(shape):
     game = gt.Game(**blocks, discrete=shape.discrete)
     ours, theirs = (jax.device_get(gt.solve(game, method, throw=False)) for method in (NATIVE, JAX))
     assert 0 < ours.success.mean() < 0.9
-    assert (ours.status == theirs.status).mean() >= 0.95
     both = ours.success & theirs.success
     assert (abs(ours.steps - theirs.steps)[both] <= 1).mean() >= 0.9
-    assert oracles.relative_error(ours.P[both], theirs.P[both]).max() < tolerance(shape)
+    whole = (gt.solve(game, gt.Auto(native=native), throw=False) for native in (True, False))
+    for first, second in ((ours, theirs), jax.device_get(list(whole))):
+        assert (first.status == second.status).mean() >= 0.95
+        both = first.success & second.success
+        assert oracles.relative_error(first.P[both], second.P[both]).max() < tolerance(shape)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,14 @@
 import re
 import shutil
 import sys
+import zlib
 
 import jax
 import numpy as np
 import pytest
 
 import gtare_jax as gt
+from gtare_jax._native import load, operations
 
 from ..support import ROOT, run_python
 from .games import NATIVE, needs_engine
@@ -30,7 +32,7 @@ def handlers(text):
 
 @needs_engine
 def test_the_option_chooses_the_engine_of_derivatives_too():
-    both = {"gtare_first_stage", "gtare_lyapunov"}
+    both = {"gtare_first_stage", "gtare_fallback", "gtare_cotangent"}
     for native, expected in ((None, both), (True, both), (False, set())):
         assert handlers(slope(gt.Auto(native=native)).lower(3.0).as_text()) == expected
 
@@ -39,6 +41,40 @@ def test_an_export_needs_no_engine():
     exported = jax.export.export(slope(gt.Auto(fallback=False)))(3.0)
     assert not handlers(exported.mlir_module())
     np.testing.assert_allclose(exported.call(3.0), [3, 0.25], rtol=1e-12)
+
+
+def test_an_export_that_ignores_forward_compatibility_needs_none_either():
+    name = "jax_export_ignore_forward_compatibility"
+    before = jax.config.values[name]
+    jax.config.update(name, True)
+    try:
+        exported = jax.export.export(slope(gt.Auto(fallback=False)))(3.0)
+    finally:
+        jax.config.update(name, before)
+    assert not handlers(exported.mlir_module())
+
+
+@pytest.mark.parametrize("shape", ["b, 1, 1", "n, n"])
+def test_an_export_with_a_symbolic_shape_is_refused(shape):
+    A = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), float)
+    with pytest.raises(ValueError, match=r"A has the symbolic shape.*one program for each shape"):
+        jax.export.export(jax.jit(lambda A: gt.solve(gt.Game(A=A, Q=A), throw=False).P))(A)
+
+
+def test_the_bindings_version_goes_with_its_signatures():
+    """If this fails, raise the version in load.py and in handlers.cc, and then update it."""
+    binding = repr((operations.SIGNATURES, operations.Options._fields))
+    assert (load.BINDING_VERSION, zlib.crc32(binding.encode())) == (2, 1943764518)
+    source = (ROOT / "gtare_jax/_native/engine/handlers.cc").read_text()
+    assert f"kBindingVersion = {load.BINDING_VERSION};" in source
+    assert set(load.HANDLERS) == operations.SIGNATURES.keys()
+
+
+@needs_engine
+def test_a_stale_library_is_never_called():
+    prelude = "from gtare_jax._native import load; load.BINDING_VERSION += 1"
+    result = run_python("-c", prelude + WITHOUT)
+    assert re.search(r"RuntimeError.*built from other sources.*force-reinstall", result.stderr)
 
 
 @needs_engine

@@ -11,10 +11,11 @@ from ..support import ROOT
 
 PACKAGE = ROOT / "gtare_jax"
 # Their constants tune the C++ to the processor, and change no step of an algorithm.
-OF_THE_MACHINE = {"batching", "elimination", "floats", "memory", "products", "stacks"}
+OF_THE_MACHINE = {"arrays", "batching", "dispatch", "elimination", "floats", "memory", "products"}
+OF_THE_MACHINE |= {"singular", "stacks", "unrolled"}
 HEADERS = {path.stem: path for path in (PACKAGE / "_native/engine").glob("*.h")}
 # They belong to what the C++ engine does not repeat, or chooses by its layout.
-OF_JAX_ALONE = {"SETBACKS", "NEAR", "LARGEST_UNROUNDED", "WORK_LIMIT"}
+OF_JAX_ALONE = {"COMPUTED_ROUNDINGS", "LARGEST_UNROUNDED", "WORK_LIMIT"}
 
 
 def upper_case(name):
@@ -47,6 +48,6 @@ def test_the_constants_are_found():
 
 
 def test_the_statuses():
-    found = dict(re.findall(r"^  k(\w+) = (\d+),", HEADERS["pipeline"].read_text(), re.M))
+    found = dict(re.findall(r"^  k(\w+) = (\d+),", HEADERS["status"].read_text(), re.M))
     assert "NeedsFallback" in found
     assert all(gt.Status[upper_case(name)] == int(code) for name, code in found.items())

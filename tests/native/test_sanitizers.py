@@ -8,6 +8,8 @@ import pytest
 
 from ..support import ROOT, run_checked
 
+FILES = [f"tests/native/test_{name}.py" for name in ("engine", "fallback")]
+
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it preloads GCC's runtime")
@@ -24,7 +26,7 @@ def test_the_sanitizers_find_nothing(tmp_path):
     runtimes = [run("g++", f"-print-file-name=lib{name}.so").strip() for name in ("asan", "stdc++")]
     # -S leaves out the editable install. Python itself leaks at exit.
     report = run(
-        *(sys.executable, "-S", "-m", "pytest", "-q", "-s", "tests/native/test_engine.py"),
+        *(sys.executable, "-S", "-m", "pytest", "-q", "-s", *FILES),
         PYTHONPATH=sysconfig.get_path("purelib"),
         LD_PRELOAD=" ".join(runtimes),
         ASAN_OPTIONS="detect_leaks=0",

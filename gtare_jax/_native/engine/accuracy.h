@@ -89,10 +89,11 @@ Judgement<V> compare(const Task<V, int>& task, const Equation<V, int>& low, cons
   return {where(near, error, HUGE_VAL), where(near, 2 / eps * verdict.sensitivity, HUGE_VAL)};
 }
 
-// Judges the games from `first` to `end`. The P to judge stands in the place of P0. With `falls_back`, a game whose estimate is infinite gets a second round.
+// Judges the games from `first` to `end`. The P to judge stands in the place of P0. With
+// `falls_back`, a game whose estimate is infinite gets a second round.
 template <class V>
-void judge(const Problems& problems, const Accuracy& results, const Options& options, bool falls_back, int n,
-           int64_t first, int64_t end) {
+void judge(const Problems& problems, const Accuracy& results, const Options& options,
+           bool falls_back, int n, int64_t first, int64_t end) {
   in_two_rounds<V>(first, end, [&](const Group<V>& group, bool again) {
     const auto eq = assemble(problems.parts, group, n, true);
     const auto scaling = balance(eq);

@@ -27,6 +27,12 @@ struct Basis {
 
   static Basis unchanged(int n) { return {identity<V>(n), identity<V>(n)}; }
 
+  // The same new state, for an old one that is `state` times this basis's.
+  [[nodiscard]] Basis after_units(const Column<V, int>& state) const {
+    const auto one = ones<V>(state.rows);
+    return {scaled(state, T, one), scaled(one, inverse, reciprocal(state))};
+  }
+
   // This change, followed by another.
   [[nodiscard]] Basis then(const Basis& other) const {
     return {mul(T, other.T), mul(other.inverse, inverse)};
@@ -36,6 +42,14 @@ struct Basis {
   [[nodiscard]] Twofold<V> exact_T() const {
     const auto product = mul(Twofold<V>::of(inverse), Twofold<V>::of(T));
     return normalized(T, mul(T, shifted(-1 * product.high, 1) - product.low));
+  }
+
+  // A system in the new state, rounded once.
+  [[nodiscard]] Lyapunov<V, int> of_system(Lyapunov<V, int> L) const {
+    const auto left = Twofold<V>::of(inverse), right = exact_T();
+    L.A = between(left, Twofold<V>::of(L.A), right).high;
+    if (L.C.present()) L.C = between(left, Twofold<V>::of(L.C), right).high;
+    return L;
   }
 
   // A quadratic form in the new state, rounded once.
@@ -74,8 +88,8 @@ std::pair<Basis<V>, Flag<V>> diagonalizing(const Matrix<V, int>& form) {
   const auto original = only_where(is_finite(form), form);
   auto M = original;
   auto basis = Basis<V>::unchanged(n);
-  auto left = column(n, [](int /*i*/) { return V(1); });  // 0 for the rows that have been pivots
-  V least = 1;  // the smallest share of its diagonal entry that a pivot kept
+  auto left = ones<V>(n);  // 0 for the rows that have been pivots
+  V least = 1;             // the smallest share of its diagonal entry that a pivot kept
   for (int step = 0; step < n; ++step) {
     V size = 0, place = -1, pivot = 0, entry = 0;
     for (int i = 0; i < n; ++i) {
@@ -103,6 +117,25 @@ std::pair<Basis<V>, Flag<V>> diagonalizing(const Matrix<V, int>& form) {
     }
   }
   return {std::move(basis), least < std::pow(V::kEpsilon, 0.25)};
+}
+
+// A basis in which a finite symmetric X has a diagonal near 1. It makes X diagonal too, if that is
+// a gain or with `insist`.
+template <class V>
+Basis<V> normalizing(const Matrix<V, int>& X, Flag<V> insist) {
+  const int n = X.rows;
+  auto [basis, gain] = diagonalizing(X);
+  update(~(gain | insist), basis, Basis<V>::unchanged(n));
+  const auto& T = basis.T;
+  const auto form = mul(t(T), mul(X, T)), terms = mul(t(abs(T)), mul(abs(X), abs(T)));
+  // An entry that is lost in the rounding of its own terms counts as that large.
+  const auto sizes =
+      column(n, [&](int i) { return maximum(abs(form(i, i)), V::kEpsilon * terms(i, i)); });
+  const V most = largest(sizes), floor = std::pow(V::kTiny, 0.9) * most;
+  const auto units = entrywise(
+      [&](V x) { return or_one(power_of_two(1 / sqrt(where(x == 0, most, maximum(x, floor))))); },
+      sizes);
+  return {scaled(ones<V>(n), T, units), scaled(reciprocal(units), basis.inverse, ones<V>(n))};
 }
 
 }  // namespace gtare

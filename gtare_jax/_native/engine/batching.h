@@ -52,7 +52,8 @@ constexpr double kWorthAThread = 2e5;
 // Runs work(0), ..., work(groups - 1), each of about `cost` multiplications. The last thread to end
 // calls `finish`, if there is one, and makes the future ready. `finish` must not throw.
 inline ffi::Future for_each_group(ffi::ThreadPool pool, int64_t groups, double cost,
-                                  std::function<void(int64_t)> work, std::function<void()> finish = {}) {
+                                  std::function<void(int64_t)> work,
+                                  std::function<void()> finish = {}) {
   const int64_t threads = std::max<int64_t>(pool.num_threads(), 1);
   const int64_t stride = std::max(static_cast<int64_t>(kWorthAThread / cost), int64_t{1});
   const int64_t workers = std::clamp<int64_t>(groups / stride, 1, threads);

@@ -9,9 +9,8 @@
 
 namespace gtare {
 
-constexpr double kLargestCurvature = 0.25;
+constexpr double kLargestMarginChange = 0.05;
 constexpr double kLargestSensitivity = 2e-3;
-constexpr double kLargestWeightChange = 0.02;
 constexpr double kRough = 0.05;
 constexpr double kCorrectionPrecision = 1e-4;
 
@@ -101,8 +100,10 @@ Correction<V, N> newton_correction(const Task<V, N>& task, const Equation<V, N>&
   const Flag<V> near = is_near_root(task, point.residual);
   const Rounding<V, N> units{only_where(near, rounding.state, 1),
                              only_where(near, rounding.per_state, 1), rounding.bound};
-  const double precision = std::min(kCorrectionPrecision, task.thorough ? std::sqrt(V::kEpsilon) : 1);
-  auto [Z, missed] = solve_roughly(task, point.L.in_units(units.state), units, point.G, active, precision);
+  const double precision =
+      std::min(kCorrectionPrecision, task.thorough ? std::sqrt(V::kEpsilon) : 1);
+  auto [Z, missed] =
+      solve_roughly(task, point.L.in_units(units.state), units, point.G, active, precision);
   auto dK = -1 * mul(point.R_inverse, point.gain_residual + coupling(task.eq, Z, point.L));
   const V left =
       missed * norm(units.in_units(point.G)) + norm(rounding.in_units(second_order(point, dK)));
@@ -128,7 +129,7 @@ template <class V>
 Flag<V> is_robust(const Sensitivity<V>& found) {
   // Only a small margin of stability can be the work of rounding.
   return (maximum(found.P, where(found.slow, found.X, 0)) <= kLargestSensitivity) &
-         (found.X <= kLargestCurvature) & (found.R <= kLargestWeightChange);
+         (found.X <= kLargestMarginChange);
 }
 
 template <class V>
@@ -149,7 +150,8 @@ Verdict<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
   const Flag<V> root = active & is_root(task, point);
   if (!any(root)) return {kDiverged, root, HUGE_VAL, HUGE_VAL};
   const auto L = point.L.in_units(rounding.state);
-  auto X = task.solve_lyapunov(L, count<V>(root) * identity<V>(n), kRough / std::sqrt(double{1} * n));
+  auto X =
+      task.solve_lyapunov(L, count<V>(root) * identity<V>(n), kRough / std::sqrt(double{1} * n));
   const Flag<V> stable = root & proves_stability(L, X);
   X = rounding.from_units(X);
 
@@ -166,8 +168,8 @@ Verdict<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
 
   // Next to a double root, the margin of stability is in doubt long before P is.
   const V step = task.value_error(correction.P, point);
-  const Flag<V> critical =
-      found.slow & (maximum(found.P, step) <= std::pow(V::kEpsilon, 0.25) * found.X);
+  const Flag<V> critical = found.slow & (found.pole > kLargestMarginChange) &
+                           (maximum(found.P, step) <= kLargestSensitivity);
   const V status = first_failure<V>({{root, kDiverged},
                                      {stable, kNotStabilized},
                                      {robust | ~critical, kCritical},

@@ -45,6 +45,7 @@ struct Complex {
   friend Complex where(Flag flag, Complex yes, Complex no) {
     return {where(flag, yes.real, no.real), where(flag, yes.imag, no.imag)};
   }
+  friend V real_part(Complex a) { return a.real; }
   friend Complex conj(Complex a) { return {a.real, -a.imag}; }
   friend V squared_abs(Complex a) { return square(a.real) + square(a.imag); }
   friend V abs(Complex a) { return sqrt(squared_abs(a)); }

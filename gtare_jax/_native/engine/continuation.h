@@ -17,8 +17,6 @@ constexpr int kNoiseFreeSteps = 12;
 constexpr double kNoisyDecay = 0.6;
 constexpr int kNoisySteps = 100;
 constexpr double kNoisyPrecision = 1e-3;
-constexpr double kFading = 0.02;
-constexpr double kFadingPower = 0.8;
 constexpr double kSettled = 1e-3;
 
 // How far the homotopy has come.
@@ -33,15 +31,11 @@ struct Path {
   Flag<V> broken{};  // whether a step failed
   V growth = 0;      // of the norm of P in the last step
   V streak = 1;      // the factor that P has gained since its growth last slowed
-  Flag<V> fading{};  // whether the damping may fall as without noise
 
   [[nodiscard]] Flag<V> real() const { return imaginary <= std::pow(V::kEpsilon, 0.25); }
   [[nodiscard]] Flag<V> settled() const { return moved < kSettled * imaginary; }
-  [[nodiscard]] Flag<V> stalled() const {
-    return moved <= std::pow(V::kEpsilon, 0.375) * imaginary;
-  }
   [[nodiscard]] Flag<V> runs_away() const { return streak > 1 / std::sqrt(V::kEpsilon); }
-  [[nodiscard]] Flag<V> hopeless() const { return stalled() & ~real(); }
+  [[nodiscard]] Flag<V> hopeless() const { return settled() & ~real(); }
 };
 
 // The complex game, whose last n inputs are those of the states.
@@ -50,9 +44,8 @@ Equation<Complex<V>, int> damped(const Equation<V, int>& eq, V damping, V author
   using Z = Complex<V>;
   const int n = eq.A.rows, m = eq.R.rows;
   const auto padded = [](const Matrix<V, int>& X, int rows, int columns) {
-    return tabulate(rows, columns, [&](int i, int j) {
-      return i < X.rows && j < X.columns ? Z(X(i, j)) : Z(0);
-    });
+    return tabulate(rows, columns,
+                    [&](int i, int j) { return i < X.rows && j < X.columns ? Z(X(i, j)) : Z(0); });
   };
   auto B = padded(eq.B, n, m + n), R = padded(eq.R, m + n, m + n);
   for (int i = 0; i < n; ++i) B(i, m + i) = sqrt(authority);
@@ -81,17 +74,18 @@ Path<V> continue_to_real(const Equation<V, int>& eq, Flag<V> active, V steps, do
   const Flag<V> monotone = noisy && eq.maximizers <= 0 ? has_definite_cost(eq) : Flag<V>{};
 
   for (int step = 0; step < (noisy ? kNoisySteps : kNoiseFreeSteps); ++step) {
-    active = active & (path.imaginary > std::sqrt(eps)) & ~path.broken & ~path.stalled() &
+    active = active & (path.imaginary > std::sqrt(eps)) & ~path.broken & ~path.settled() &
              (path.steps < max_steps) & (path.streak < std::pow(eps, -0.75));
     if (!any(active)) break;
-    const V damping = path.damping * where(path.fading, V(kNoiseFreeDecay), V(decay));
+    const V damping = path.damping * decay;
     const V authority = path.authority * kNoiseFreeDecay, last = norm(path.P);
     const auto game = damped(eq, damping, authority);
     auto start = path.P;
     if (!noisy) update(~(last * squared_norm(eq.B) < std::pow(eps, -0.25)), start, origin);
     V rate = HUGE_VAL;
     const auto P = frozen_step(game, linearize<Z, int>(game, std::move(start), nullptr), rate,
-                               active, noisy ? kNoisyPrecision : eps, kMostLevels<V>);
+                               active, noisy ? kNoisyPrecision : eps, kMostLevels<V>, true)
+                       .X;
     const auto imaginary = imaginary_part(P);
     const V size = norm(P) + std::sqrt(eps), growth = norm(P) - last;
     const V moved = norm(P - path.P) / size;
@@ -100,8 +94,6 @@ Path<V> continue_to_real(const Equation<V, int>& eq, Flag<V> active, V steps, do
     const Flag<V> found =
         active & is_finite(moved) & is_positive_definite(shifted(imaginary, std::sqrt(eps) * size));
 
-    const V fading = minimum(kFading * path.imaginary, std::pow(decay, kFadingPower) * path.moved);
-    path.fading = (found & (moved < fading)) | (~found & path.fading);
     path.steps += count<V>(active);
     path.broken = path.broken | (active & ~found);
     update(found, path.P, Z(ahead) * P);

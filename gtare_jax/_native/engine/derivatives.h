@@ -109,8 +109,8 @@ Flag<V> needs_a_new_basis(const Outcome<V, int>& found) {
   return maximum(largest(found.P), largest(found.R_inverse)) > 1 / std::cbrt(V::kEpsilon);
 }
 
-// Applies a Tangent or a Cotangent to the games from `first` to `end`. A failed game gets zero. With
-// `falls_back`, the games that need it are left to a second round, in a basis that suits them.
+// Applies a Tangent or a Cotangent to the games from `first` to `end`. A failed game gets zero.
+// With `falls_back`, the games that need it are left to a second round, in a basis that suits them.
 template <class V, class Map>
 void differentiate(const Solutions& solutions, const Options& options, bool falls_back,
                    const Map& map, int64_t first, int64_t end) {
@@ -131,7 +131,8 @@ void differentiate(const Solutions& solutions, const Options& options, bool fall
       const auto there = rebase(task, lost_in_assembly(parts, group, scaling), found.P, solved);
       // The certified P has at least a third of the digits. One that differs more is a wrong root.
       const V error = largest(there.origin->value(there.root.P) - found.P);
-      elsewhere = (error <= std::pow(V::kEpsilon, 0.25) * largest(found.P)) & is_finite(there.root.K);
+      elsewhere =
+          (error <= std::pow(V::kEpsilon, 0.25) * largest(found.P)) & is_finite(there.root.K);
       apply({there.task.eq, there.root, scaling, there.origin.get(), elsewhere});
       if (all(elsewhere)) return elsewhere;
     } else if (falls_back) {

@@ -10,8 +10,10 @@
 
 namespace gtare {
 
-constexpr double kReachRoundings = 100;
+constexpr double kReachRoundings = 8;
+constexpr double kFreeRoundings = 100;
 constexpr double kIdentityShare = 0.1;
+constexpr double kSureShare = 0.3;
 constexpr double kRateSlack = 4;
 constexpr double kValueSlack = 10;
 
@@ -27,13 +29,14 @@ V distance(Lyapunov<V, int> L, Matrix<V, int> B, Flag<V> active, V goal) {
 
   const auto pushed = L.damped(-push);
   const auto authority = shifted(symmetric_product(B, t(B)), eps), eye = identity<V>(B.rows);
-  const auto P = solve_riccati(pushed.A, authority, eye, pushed.step,
-                               estimate_rate(pushed.A, authority, eye), active, std::sqrt(eps),
-                               V::kMantissa);
+  const auto P =
+      solve_riccati(pushed.A, authority, eye, pushed.step, estimate_rate(pushed.A, authority, eye),
+                    active, std::sqrt(eps), V::kMantissa)
+          .X;
   active = active & ~(kValueSlack * norm(P) * (square(reach) + eps) < push - reach);
   if (!any(active)) return 1;
-  const V found =
-      distance_to_unstabilizable(L.A, B, L.step, only_where(is_finite(P), P), active, reach);
+  const V found = distance_to_unstabilizable(L.A, B, L.step, only_where(is_finite(P), P), active,
+                                             kSureShare * reach);
   return where(active, found / coarseness, 1);
 }
 
@@ -51,7 +54,7 @@ V free_inputs(const Equation<V, int>& eq) {
   }
   const auto independent = [&](int first, int size) {
     return is_positive_definite(tabulate(size, size, [&](int i, int j) {
-      return gram(first + i, first + j) * (i == j ? 1 - kReachRoundings * V::kEpsilon : 1);
+      return gram(first + i, first + j) * (i == j ? 1 - kFreeRoundings * V::kEpsilon : 1);
     }));
   };
   return first_failure<V>(
@@ -59,9 +62,10 @@ V free_inputs(const Equation<V, int>& eq) {
        {independent(m1, m - m1), eq.maximizers < 0 ? kSingularWeight : kR22NotPositive}});
 }
 
-// The cause that a homotopy points to, if no root near its end is certified.
+// The cause that a homotopy points to, if no root near its end is certified. `ran_away` says
+// whether the one before it did.
 template <class V>
-V read_path(const Origin<V>& origin, const Path<V>& path) {
+V read_path(const Origin<V>& origin, const Path<V>& path, Flag<V> ran_away) {
   const double eps = V::kEpsilon;
   const auto noisy = Flag<V>::all_if(origin.eq->C.present());
   const V real = norm(origin.value(real_part(path.P)));
@@ -71,27 +75,38 @@ V read_path(const Origin<V>& origin, const Path<V>& path) {
   const Flag<V> critical = marginal & moderate & (path.moved <= std::pow(eps, 0.125)) &
                            (imaginary <= std::pow(eps, 0.25) * (real + std::sqrt(eps)));
   return first_failure<V>(
-      {{~(path.runs_away() & noisy), kNotStabilized},
+      {{~(path.runs_away() & noisy & (ran_away | ~path.broken)), kNotStabilized},
        {~critical, kCritical},
        {path.real() | ~(path.settled() | (noisy & (path.damping < eps))), kNoSolutionFound},
        {Flag<V>{}, kPrecisionExhausted}});
 }
 
-// The status of each game, from the cause that its fallback suspects. `rate` is that of the game in
-// the best basis that was found.
+// The distance to a plant that cannot be stabilized, against what rounding explains. Up to 1, a
+// pole is out of the inputs' reach. `rate` is that of the game in the best basis that was found.
 template <class V>
-V diagnose(const Equation<V, int>& eq, V status, V rate, Flag<V> active) {
-  const Flag<V> signs = (status == kR11NotNegative) | (status == kR22NotPositive);
-  const Flag<V> vague = active & ~(status == kSuccess) & ~signs;
+V margin_of_reach(const Equation<V, int>& eq, V rate, Flag<V> active) {
+  const V allowed = kReachRoundings * V::kEpsilon * minimum(1, kRateSlack * rate);
+  const V found = distance<V>({eq.A, {}, eq.step}, eq.B, active, allowed);
+  return (found + V::kEpsilon) / allowed;
+}
+
+// Whether a failure leaves its cause open. A wrong sign of R(P) at the stabilizing root does not.
+template <class V>
+Flag<V> is_vague(V status) {
+  return ~((status == kSuccess) | (status == kR11NotNegative) | (status == kR22NotPositive));
+}
+
+// The status of each game, from the cause that its fallback suspects.
+template <class V>
+V diagnose(const Equation<V, int>& eq, V status, V reach) {
+  const Flag<V> vague = is_vague(status);
   if (!any(vague)) return status;
   update(has_definite_cost(eq) & (status == kNoSolutionFound), status, V(kPrecisionExhausted));
   if (eq.step.discrete) {
     const V fault = free_inputs(eq);
     update(vague & ~(fault == kSuccess), status, fault);
   }
-  const V allowed = kReachRoundings * V::kEpsilon * minimum(1, kRateSlack * rate);
-  const V found = distance<V>({eq.A, {}, eq.step}, eq.B, vague, allowed);
-  return where(found + V::kEpsilon <= allowed, V(kNotStabilized), status);
+  return where(reach <= 1, V(kNotStabilized), status);
 }
 
 }  // namespace gtare

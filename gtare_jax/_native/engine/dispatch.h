@@ -70,20 +70,12 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
   }
 }
 
-// Returns run(V{}, n) for the number type V of a call. With `Unroll`, the smallest n are constants.
-// The layout depends on n alone, so that a game gets the same bits in any batch.
-template <bool Unroll, class Call, class Run>
+// Returns run(V{}) for the number type V of a call. That depends on n alone, so that a game gets
+// the same bits in any batch.
+template <class Call, class Run>
 ffi::Future in_layout(const Call& call, Run run) {
-  const auto of_type = [&](auto scalar) {
-    using T = decltype(scalar);
-    if constexpr (Unroll) {
-      if (call.n == 2) return run(InLanes<T>{}, Fixed<2>{});
-      if (call.n == 3) return run(InLanes<T>{}, Fixed<3>{});
-      if (call.n == 4) return run(InLanes<T>{}, Fixed<4>{});
-    }
-    return call.n <= kLargestInLanes ? run(InLanes<T>{}, call.n) : run(Alone<T>{}, call.n);
-  };
-  return call.wide ? of_type(double{}) : of_type(float{});
+  if (call.n <= kLargestInLanes) return call.wide ? run(InLanes<double>{}) : run(InLanes<float>{});
+  return call.wide ? run(Alone<double>{}) : run(Alone<float>{});
 }
 
 // The multiplications in a solve of one group.
@@ -97,16 +89,17 @@ int64_t groups_of(int64_t games) {
   return (games + V::kLanes - 1) / V::kLanes;
 }
 
-// Calls work(group, n) on all the games of a call.
-template <bool Unroll = false, class Call, class Work>
+template <class V, class Call, class Work>
+ffi::Future in_groups(const Call& call, Work work) {
+  return for_each_group(
+      call.pool, groups_of<V>(call.games), cost_of<V>(call.n),
+      [work, end = call.games](int64_t k) { work(Group<V>(k * V::kLanes, end)); });
+}
+
+// Calls work(group) on all the games of a call.
+template <class Call, class Work>
 ffi::Future on_all(const Call& call, Work work) {
-  return in_layout<Unroll>(call, [&](auto number, auto n) {
-    using V = decltype(number);
-    return for_each_group(call.pool, groups_of<V>(call.games), cost_of<V>(n),
-                          [work, n, end = call.games](int64_t k) {
-                            work(Group<V>(k * V::kLanes, end), n);
-                          });
-  });
+  return in_layout(call, [&](auto number) { return in_groups<decltype(number)>(call, work); });
 }
 
 // The same on the games for which wanted(game) holds, gathered into groups of their own. Those are
@@ -118,11 +111,10 @@ ffi::Future on_some(const Call& call, Wanted wanted, Work work) {
     if (wanted(game)) list->push_back(game);
   }
   const auto end = static_cast<int64_t>(list->size());
-  return in_layout<false>(call, [&](auto number, int n) {
+  return in_layout(call, [&](auto number) {
     using V = decltype(number);
-    return for_each_group(call.pool, groups_of<V>(end), kWorthAThread, [=](int64_t k) {
-      work(Group<V>(k * V::kLanes, end, list->data()), n);
-    });
+    return for_each_group(call.pool, groups_of<V>(end), kWorthAThread,
+                          [=](int64_t k) { work(Group<V>(k * V::kLanes, end, list->data())); });
   });
 }
 
@@ -136,7 +128,7 @@ constexpr int64_t kGroupsInASlice = 16;
 // not depend on the threads, and no game needs a copy.
 template <class Inputs, class Outputs, class Work>
 ffi::Future on_slices(const Call<Inputs, Outputs>& call, Work work) {
-  return in_layout<false>(call, [&](auto number, int n) {
+  return in_layout(call, [&](auto number) {
     using V = decltype(number);
     const auto whole = bit_cast<ArrayList<Outputs>>(call.out);
     const auto is_summed = [games = call.games](const Array& X) { return X.games < games; };
@@ -169,7 +161,7 @@ ffi::Future on_slices(const Call<Inputs, Outputs>& call, Work work) {
         std::copy_n(std::exchange(total, total + X.size()), X.size(), X.of<typename V::Scalar>(0));
       }
     };
-    return for_each_group(call.pool, slices, groups * cost_of<V>(n), run, finish);
+    return for_each_group(call.pool, slices, groups * cost_of<V>(call.n), run, finish);
   });
 }
 

@@ -11,6 +11,8 @@
 namespace gtare {
 
 constexpr double kShiftOffset = 0.87;
+constexpr double kLargeSwing = 0.1;
+constexpr int kReversals = 4;
 
 // The discrete equation X = H + E'X (I + GX)^-1 E.
 template <class V, class N>
@@ -38,15 +40,36 @@ Pencil<V, N> cayley(const Matrix<V, N>& A, const Matrix<V, N>& G, const Matrix<V
           symmetric_product(t(W), mul(Q, resolvent))};
 }
 
-// The stabilizing X with A'X + XA - XGX + Q = 0, or NaN where the iteration did not converge.
-// In discrete time, with F = I + hA, the equation is X = hQ + F'X (I + hGX)^-1 F.
 template <class V, class N>
-Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
-                           const Matrix<V, N>& Q, Step<V> time, Magnitude<V> rate, Flag<V> active,
-                           double tolerance, int limit) {
+struct Doubled {
+  Matrix<V, N> X;      // NaN where the iteration did not converge
+  Flag<V> oscillated;  // whether it was given up for that reason
+};
+
+// Counts the times that the trace of an iterate turns back by a large share of its size.
+template <class V>
+struct Swings {
+  V scale, level, last = 0, reversals = 0;
+
+  void observe(V now) {
+    const V swing = now - std::exchange(level, now);
+    const Flag<V> large = abs(swing) > kLargeSwing * (abs(now) + scale);
+    reversals += count<V>(large & (swing * last < 0));
+    update(large, last, swing);
+  }
+};
+
+// The stabilizing X with A'X + XA - XGX + Q = 0. In discrete time, with F = I + hA, the equation is
+// X = hQ + F'X (I + hGX)^-1 F. It gives up on an X that oscillates widely against `scale`.
+template <class V, class N>
+Doubled<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
+                            const Matrix<V, N>& Q, Step<V> time, Magnitude<V> rate, Flag<V> active,
+                            double tolerance, int limit, Magnitude<V> scale = HUGE_VAL) {
   auto [E, G, H] = cayley(A, authority, Q, time, rate);
   auto remainder = squared_norm(E);
   Flag<V> running = active & (remainder > tolerance);
+  Swings<Magnitude<V>> swings{scale, real_part(trace(H))};
+  Flag<V> oscillated{};
   for (int step = 0; step < limit && any(running); ++step) {
     const auto W = inverse(shifted(mul(G, H), 1));
     const auto WE = mul(W, E);
@@ -54,6 +77,9 @@ Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
     // The last step seldom needs E's square, since a bound shows how small it is; and never G.
     remainder = where(running, remainder * squared_norm(WE), remainder);
     running = running & ~(remainder <= tolerance);
+    swings.observe(real_part(trace(H)));
+    oscillated = oscillated | (running & (swings.reversals >= kReversals));
+    running = running & ~oscillated;
     if (!any(running)) break;
     auto squared = mul(E, WE);
     remainder = where(running, squared_norm(squared), remainder);
@@ -63,7 +89,7 @@ Matrix<V, N> solve_riccati(const Matrix<V, N>& A, const Matrix<V, N>& authority,
     G = add_symmetric_product(std::move(G), EWG, t(E));
     E = std::move(squared);
   }
-  return only_where(remainder <= tolerance, std::move(H), NAN);
+  return {only_where(remainder <= tolerance, std::move(H), NAN), oscillated};
 }
 
 }  // namespace gtare

@@ -12,13 +12,14 @@ namespace gtare {
 template <class V>
 Outcome<V, int> fall_back(const Task<V, int>& task, const Equation<V, int>& low,
                           Outcome<V, int> outcome, bool warm) {
-  const Flag<V> rough = is_near_root(task, outcome.residual), every = Flag<V>::all_if(true);
+  const Flag<V> rough = is_near_root(task, outcome.residual);
   auto coordinates = choose_coordinates(task, only_where(rough, outcome.P, NAN)).first;
-  Flag<V> stalled = ~rough & Flag<V>::all_if(!warm), pending = every;
-  V rate = 1;
+  Flag<V> stalled = ~rough & Flag<V>::all_if(!warm), pending = Flag<V>::all_if(true);
+  V reach = HUGE_VAL;
+  Flag<V> ran_away{};
   outcome.status = kPrecisionExhausted;
   for (int pass = 0; pass < kPasses; ++pass) {
-    pending = pending & ~(outcome.status == kSuccess) & (outcome.steps < task.max_steps);
+    pending = pending & (outcome.steps < task.max_steps);
     if (!any(pending)) break;
     const auto moved = move_to(coordinates, task, low);
     const auto& local = moved.task;
@@ -29,22 +30,30 @@ Outcome<V, int> fall_back(const Task<V, int>& task, const Equation<V, int>& low,
 
     auto start = found.point.P;
     update(lost, start, real_part(path.P));
-    auto [refined, verdict] =
-        refine(local, moved.low, start, path.steps, pending & ~(lost & path.hopeless()));
+    const Flag<V> hopeful = pending & ~(lost & path.hopeless());
+    update(lost, outcome.status, read_path(*moved.origin, path, ran_away));
+    ran_away = path.runs_away();
+    update(lost, outcome.steps, path.steps);
+    Flag<V> converged{};
+    if (any(hopeful)) {
+      auto [refined, verdict] = refine(local, moved.low, start, path.steps, hopeful);
+      converged = verdict.converged;
+      update(~(converged | (verdict.status == kCritical)), refined.status, outcome.status);
+      update(hopeful, outcome, moved.origin->outcome(std::move(refined)));
+    }
+    const Flag<V> vague = pending & is_vague(outcome.status);
+    update(pending, reach, margin_of_reach(task.eq, moved.origin->scaling.rate, vague));
+    pending = pending & ~(outcome.status == kSuccess);
+    if (pass > 0) pending = pending & ~(reach <= kSureShare);
+    if (!any(pending)) break;
 
-    const Flag<V> telling = verdict.converged | (verdict.status == kCritical);
-    const V suspected = where(lost, read_path(*moved.origin, path), outcome.status);
-    refined.status = where(telling, verdict.status, suspected);
-    update(pending, outcome, moved.origin->outcome(std::move(refined)));
-    update(pending, rate, moved.origin->scaling.rate);
-    if (!any(pending & ~(outcome.status == kSuccess))) break;
-
-    auto [next, better] = choose_coordinates(local, start + only_where(lost, imaginary_part(path.P)));
+    auto [next, better] =
+        choose_coordinates(local, start + only_where(lost, imaginary_part(path.P)));
     coordinates = std::move(next);
-    stalled = ~better;
-    pending = pending & (better | ~(lost | verdict.converged));
+    stalled = ~(better | path.broken);
+    pending = pending & ~(stalled & (lost | converged));
   }
-  outcome.status = diagnose(task.eq, outcome.status, rate, every);
+  outcome.status = diagnose(task.eq, outcome.status, reach);
   return blame_step_limit(task, std::move(outcome));
 }
 

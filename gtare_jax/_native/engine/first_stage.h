@@ -14,15 +14,12 @@ constexpr double kWarm = 0.25;
 constexpr double kFast = 0.5;
 constexpr double kPatience = 0.25;
 constexpr int kFrozenSteps = 12;
-constexpr double kExactHandover = 1e-3;
-constexpr int kExactSteps = 4;
 constexpr int kNewtonSteps = 10;
 constexpr double kRoughDoubling = 1e-2;
 constexpr int kQuickDoublings = 40;
 constexpr double kResidualMargin = 20;
 constexpr double kLastMargin = 1000;
 constexpr double kResidualRoundings = 10;
-constexpr double kRoughest = 0.1;
 
 // The relative residual at which inexact steps stop.
 template <class V, class N>
@@ -36,7 +33,7 @@ template <class V, class N>
 Matrix<V, N> inexact_step(const Task<V, N>& task, const Point<V, N>& point, Flag<V> active) {
   const double last =
       std::min(residual_goal(task) / 2, std::max(task.tolerance.rtol / kLastMargin, V::kEpsilon));
-  const V precision = minimum(maximum(point.residual, last / point.residual), kRoughest);
+  const V precision = maximum(point.residual, last / point.residual);
   return point.P + solve_quickly(point.L, only_where(active, point.G), precision);
 }
 
@@ -48,14 +45,14 @@ struct Progress {
 
 // Fixed-point steps, then Newton steps, in working precision. The start may be absent.
 template <class V, class N>
-Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V steps, Flag<V> active) {
+Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V steps,
+                        Flag<V> active) {
   const auto& eq = task.eq;
   const bool noisy = eq.C.present();
   const double goal = residual_goal(task), precision = noisy ? kRoughDoubling : 8 * V::kEpsilon;
   auto point = start == nullptr
                    ? linearize_at_zero(eq)
                    : linearize<V, N>(eq, only_where(is_finite(*start), *start), nullptr);
-  const int frozen_steps = noisy ? kFrozenSteps : kExactSteps;
   const V first_step = steps, restart_before = minimum(steps + 2, task.max_steps - 1);
   V last_step = steps + kNewtonSteps, growth = 1, last_change = HUGE_VAL, poles = HUGE_VAL;
   Flag<V> freezing = ~(point.residual <= kWarm) | Flag<V>::all_if(!noisy);
@@ -67,11 +64,13 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V ste
     // The games that are ready for Newton's method wait until all are.
     Flag<V> frozen = running & freezing;
     const Flag<V> moving = any(frozen) ? frozen : running;
-    auto P = any(frozen) ? frozen_step(eq, point, poles, moving, precision, kQuickDoublings)
-                         : inexact_step(task, point, moving);
+    auto [P, oscillated] =
+        any(frozen) ? frozen_step(eq, point, poles, moving, precision, kQuickDoublings, false)
+                    : Doubled<V, N>{inexact_step(task, point, moving), Flag<V>{}};
     // Doubling from zero misses an unstable mode that the cost does not see; from I, none.
     // That is also the start where R is singular.
-    const Flag<V> restarted = moving & may_restart & (steps < restart_before) & ~is_finite(P);
+    const Flag<V> restarted =
+        moving & may_restart & (steps < restart_before) & ~is_finite(P) & ~oscillated;
     may_restart = may_restart & ~restarted;
     poles = where(restarted, HUGE_VAL, poles);
     if (any(restarted)) update(restarted, P, identity<V>(P.rows));
@@ -92,11 +91,10 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V ste
     const V rate = (next.residual * next.size) / (point.residual * point.size);
     update(moving, point, std::move(next));
     steps += count<V>(moving);
-    const Flag<V> far =
-        noisy ? growing | (first & (rate > kFast)) : point.residual > kExactHandover;
+    const Flag<V> far = growing | (first & (rate > kFast) & Flag<V>::all_if(noisy));
     const Flag<V> stuck = moving & ~(rate < 1) & ~shrinking;
     frozen = frozen | restarted;
-    freezing = frozen & (restarted | far) & (steps < first_step + frozen_steps);
+    freezing = frozen & (restarted | far) & (steps < first_step + kFrozenSteps);
     last_step = where(frozen, steps + kNewtonSteps, where(stuck, steps, last_step));
     growth = where(frozen & ~restarted, kPatience * growth, growth);
   }
@@ -111,8 +109,12 @@ Outcome<V, N> run_first_stage(const Task<V, N>& task, const Matrix<V, N>* start,
   auto [point, steps] = approach(task, start, V(0), active);
   const Flag<V> solved = is_its_own_certificate(task, point);
   const Flag<V> doubtful = active & ~solved & is_near_root(task, point.residual);
-  Outcome<V, N> outcome{std::move(point.P), std::move(point.K), std::move(point.R_inverse),
-                        point.residual, steps, where(solved, V(kSuccess), V(kNeedsFallback))};
+  Outcome<V, N> outcome{std::move(point.P),
+                        std::move(point.K),
+                        std::move(point.R_inverse),
+                        point.residual,
+                        steps,
+                        where(solved, V(kSuccess), V(kNeedsFallback))};
   if (!any(doubtful)) return outcome;
   update(doubtful, outcome, refine(task, low(), outcome.P, steps, doubtful).outcome);
   update(~(outcome.status == kSuccess), outcome.status, V(kNeedsFallback));

@@ -16,10 +16,13 @@
 
 namespace gtare {
 
-#ifdef __AVX2__
-constexpr int kRegisterBytes = 32;
+// The size of a vector register, and how many the processor has.
+#ifdef __AVX512F__
+constexpr int kRegisterBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kRegisterBytes = 32, kRegisters = 16;
 #else
-constexpr int kRegisterBytes = 16;
+constexpr int kRegisterBytes = 16, kRegisters = 16;
 #endif
 
 template <class T, int Lanes>
@@ -33,6 +36,7 @@ struct Register<T, 1> {
 
 template <class To, class From>
 To bit_cast(From from) {
+  static_assert(sizeof(To) == sizeof(From));
   To to;
   std::memcpy(&to, &from, sizeof to);
   return to;
@@ -62,7 +66,10 @@ struct Mask {
     if constexpr (Lanes == 1) {
       return a.bits != 0;
     } else {
-#ifdef __AVX2__
+#ifdef __AVX512F__
+      const auto bits = bit_cast<__m512i>(a.bits);
+      return _mm512_test_epi32_mask(bits, bits) != 0;
+#elif defined(__AVX2__)
       return _mm256_movemask_epi8(bit_cast<__m256i>(a.bits)) != 0;
 #else
       Integer some = 0;
@@ -138,8 +145,9 @@ struct Number {
   friend Number minimum(Number a, Number b) { return where((a < b) | is_nan(a), a, b); }
   friend Number abs(Number a) { return a.keeping(std::numeric_limits<Integer>::max()); }
   friend Number square(Number a) { return a * a; }
-  // These three are for algorithms that take complex numbers too.
+  // These four are for algorithms that take complex numbers too.
   friend Number squared_abs(Number a) { return a * a; }
+  friend Number real_part(Number a) { return a; }
   friend Number conj(Number a) { return a; }
   friend Number multiply_add(Number a, Number b, Number c) { return c + a * b; }
   friend Number sqrt(Number a) {
@@ -162,7 +170,7 @@ struct Number {
   // Left to itself the compiler loads a factor again for each use, and loads then limit the speed.
   [[gnu::always_inline]] friend Number in_register(Number a) {
 #ifdef __AVX2__
-    asm("" : "+x"(a.raw));
+    asm("" : "+v"(a.raw));
 #endif
     return a;
   }

@@ -11,12 +11,14 @@ constexpr double kOvershoot = 2;
 // P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 // `rate` keeps the least estimate of the poles so far.
 template <class V, class N>
-Matrix<V, N> frozen_step(const Equation<V, N>& eq, const Point<V, N>& point, Magnitude<V>& rate,
-                         Flag<V> active, double tolerance, int doublings) {
+Doubled<V, N> frozen_step(const Equation<V, N>& eq, const Point<V, N>& point, Magnitude<V>& rate,
+                          Flag<V> active, double tolerance, int doublings, bool patient) {
   const auto authority = symmetric_product(mul(eq.B, point.R_inverse), t(eq.B));
   rate = where(active, minimum(rate, estimate_rate(point.L.A, authority, point.G)), rate);
-  return point.P +
-         solve_riccati(point.L.A, authority, point.G, eq.step, rate, active, tolerance, doublings);
+  auto found = solve_riccati(point.L.A, authority, point.G, eq.step, rate, active, tolerance,
+                             doublings, patient ? HUGE_VAL : norm(point.P));
+  found.X = point.P + found.X;
+  return found;
 }
 
 }  // namespace gtare

@@ -10,6 +10,8 @@
 #include "dispatch.h"
 #include "lapack.h"
 #include "pipeline.h"
+#include "stability.h"
+#include "unrolled.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace gtare {
@@ -18,9 +20,6 @@ namespace {
 // load.py refuses a library of any other version. Raise both whenever a handler's buffers, its
 // options or their meaning change.
 constexpr int kBindingVersion = 2;
-
-// Code for each of the smallest n triples the time to build, so only the fastest library has it.
-constexpr bool kUnroll = kRegisterBytes > 16;
 
 using Pool = ffi::ThreadPool;
 using Arguments = ffi::RemainingArgs;
@@ -42,23 +41,29 @@ Options options_in(ffi::Dictionary attributes) {
 
 ffi::Future first_stage(Pool pool, Arguments arguments, Returns returns, ffi::Dictionary named) {
   return handle<Problems, Results>(pool, arguments, returns, [&](const auto& call) {
-    return on_all<kUnroll>(call, [call, options = options_in(named)](const auto& group, auto n) {
-      begin(call.in, call.out, options, group, n, false,
-            [](const auto&... given) { return run_first_stage(given...); });
+    const Options options = options_in(named);
+#ifdef GTARE_UNROLL
+    if (call.n >= kSmallestUnrolled && call.n <= kLargestUnrolled) {
+      return unrolled_first_stage(call, options);
+    }
+#endif
+    return on_all(call, [=](const auto& group) {
+      begin_first_stage(call.in, call.out, options, group, call.n);
     });
   });
 }
 
 ffi::Future newton(Pool pool, Arguments arguments, Returns returns, ffi::Dictionary named) {
   return handle<Problems, Results>(pool, arguments, returns, [&](const auto& call) {
-    return on_all(call, [call, options = options_in(named)](const auto& group, int n) {
-      begin(call.in, call.out, options, group, n, true,
+    return on_all(call, [call, options = options_in(named)](const auto& group) {
+      begin(call.in, call.out, options, group, call.n, true,
             [](const auto&... given) { return run_newton(given...); });
     });
   });
 }
 
-// XLA gives the earlier results and the new ones the same memory, so only pending games are touched.
+// XLA gives the earlier results and the new ones the same memory, so only pending games are
+// touched.
 struct Resumed {
   Parts parts;
   Results last;
@@ -71,7 +76,7 @@ ffi::Future fallback(Pool pool, Arguments arguments, Returns returns, ffi::Dicti
     const Array status = call.out.status;
     return on_some(
         call, [&](int64_t game) { return *status.of<int32_t>(game) == kNeedsFallback; },
-        [=](const auto& group, int /*n*/) { resume(call.in.parts, call.out, options, warm, group); });
+        [=](const auto& group) { resume(call.in.parts, call.out, options, warm, group); });
   });
 }
 
@@ -98,15 +103,16 @@ ffi::Future accuracy(Pool pool, Arguments arguments, Returns returns, ffi::Dicti
   return handle<Problems, Accuracy>(pool, arguments, returns, [&](const auto& call) {
     const Options options = options_in(named);
     const bool falls_back = attribute<bool>(named, "fallback");
-    return on_slices(call, [=, in = call.in, n = call.n](
-                               auto number, Accuracy out, int64_t first, int64_t end) {
-      judge<decltype(number)>(in, out, options, falls_back, n, first, end);
-    });
+    return on_slices(
+        call, [=, in = call.in, n = call.n](auto number, Accuracy out, int64_t first, int64_t end) {
+          judge<decltype(number)>(in, out, options, falls_back, n, first, end);
+        });
   });
 }
 
 struct LyapunovInputs {
-  Array A, C, h, M, state;
+  Systems systems;
+  Array M, state;
 };
 struct LyapunovOutputs {
   Array X, error, converged;
@@ -117,11 +123,11 @@ ffi::Future lyapunov(Pool pool, Arguments arguments, Returns returns, ffi::Dicti
     const auto tolerance = attribute<double>(named, "tolerance");
     const bool symmetric = attribute<bool>(named, "symmetric");
     const bool adjoint = attribute<bool>(named, "adjoint");
-    return on_all(call, [=, in = call.in, out = call.out](const auto& group, int n) {
-      using V = decltype(group.reader(in.A)(0, 0));
-      Lyapunov<V, int> L{group.read(in.A), tabulate(in.C.rows, n, group.reader(in.C)),
-                         step_of(group, in.h), symmetric};
-      auto state = tabulate(n, Fixed<1>{}, group.reader(in.state));
+    return on_all(call, [=, in = call.in, out = call.out](const auto& group) {
+      using V = decltype(group.reader(in.M)(0, 0));
+      auto L = read_system(in.systems, group);
+      L.is_symmetric = symmetric;
+      auto state = tabulate(in.state.rows, Fixed<1>{}, group.reader(in.state));
       if (adjoint) {
         L = L.adjoint();
         state = reciprocal(state);
@@ -131,6 +137,14 @@ ffi::Future lyapunov(Pool pool, Arguments arguments, Returns returns, ffi::Dicti
       group.write(out.X, solved.X.data());
       group.write(out.error, &solved.error);
       group.template write<bool>(out.converged, &converged);
+    });
+  });
+}
+
+ffi::Future stability(Pool pool, Arguments arguments, Returns returns, ffi::Dictionary /*named*/) {
+  return handle<Systems, Stability>(pool, arguments, returns, [](const auto& call) {
+    return on_slices(call, [in = call.in](auto number, Stability out, int64_t first, int64_t end) {
+      examine<decltype(number)>(in, out, first, end);
     });
   });
 }
@@ -150,6 +164,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_cotangent, gtare::derivative<gtare::Cotangen
                               gtare::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_accuracy, gtare::accuracy, gtare::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_lyapunov, gtare::lyapunov, gtare::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(gtare_stability, gtare::stability, gtare::binding());
 
 extern "C" int gtare_binding_version() { return gtare::kBindingVersion; }
 
@@ -166,6 +181,15 @@ extern "C" void gtare_use_lapack(const gtare::Routines<float>* s, const gtare::R
 extern "C" int gtare_has_avx2() {
 #ifdef __x86_64__
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return 0;
+#endif
+}
+
+extern "C" int gtare_has_avx512() {
+#ifdef __x86_64__
+  return gtare_has_avx2() != 0 && __builtin_cpu_supports("avx512f") &&
+         __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
 #else
   return 0;
 #endif

@@ -99,7 +99,8 @@ struct Lyapunov {
   // The operator less 2 rate X: the system whose states all decay faster by `rate`.
   [[nodiscard]] Lyapunov damped(V rate) const {
     const V g = sqrt(1 + 2 * rate * step.h);
-    return {g * shifted(A, -2 * rate / (1 + g)), C, {step.discrete, step.h / square(g)}, is_symmetric};
+    return {
+        g * shifted(A, -2 * rate / (1 + g)), C, {step.discrete, step.h / square(g)}, is_symmetric};
   }
 
   // A bound on the operator's norm.

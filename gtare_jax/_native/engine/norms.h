@@ -21,7 +21,7 @@ auto sum(ptrdiff_t size, Term term) {
     for (ptrdiff_t k = 0; k < in_parts; k += kParts) {
       for (int part = 0; part < kParts; ++part) parts[part] += term(k + part);
     }
-    for (const V part : parts) whole += part;
+    for (const V& part : parts) whole += part;
   }
   for (ptrdiff_t k = in_parts; k < size; ++k) whole += term(k);
   return whole;

@@ -121,6 +121,13 @@ void begin(const Problems& problems, const Results& results, const Options& opti
         fault);
 }
 
+template <class V, class N>
+void begin_first_stage(const Problems& problems, const Results& results, const Options& options,
+                       const Group<V>& group, N n) {
+  begin(problems, results, options, group, n, false,
+        [](const auto&... given) { return run_first_stage(given...); });
+}
+
 // Runs the fallback on games that the first stage has left in `results`.
 template <class V>
 void resume(const Parts& parts, const Results& results, const Options& options, bool warm,

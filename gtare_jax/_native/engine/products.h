@@ -27,38 +27,54 @@ template <int Height, int Width, class V, class Left, class Right>
                                                  int top, int left) {
   V* corner = Z.data + top * Z.down + left;
   std::array<std::array<V, Width>, Height> sums;
+#pragma GCC unroll 4
   for (int i = 0; i < Height; ++i) {
+#pragma GCC unroll 4
     for (int j = 0; j < Width; ++j) sums[i][j] = Z.add ? corner[i * Z.down + j] : V(0);
   }
   for (int k = 0; k < A.columns; ++k) {
+#pragma GCC unroll 4
     for (int i = 0; i < Height; ++i) {
       const V factor = in_register(A(top + i, k));
+#pragma GCC unroll 4
       for (int j = 0; j < Width; ++j) sums[i][j] = multiply_add(factor, B(k, left + j), sums[i][j]);
     }
   }
+#pragma GCC unroll 4
   for (int i = 0; i < Height; ++i) {
+#pragma GCC unroll 4
     for (int j = 0; j < Width; ++j) corner[i * Z.down + j] = sums[i][j];
   }
 }
 
-template <int Height, class V, class Left, class Right>
+// A tile's sums take half of the registers. They fill the pipelines, and leave room for the
+// factors.
+constexpr int kTileWidth = kRegisters / 8;
+// A complex sum takes two registers.
+template <class V>
+constexpr int kTileHeight = std::is_same_v<V, Magnitude<V>> ? 4 : 2;
+
+// The columns from `left` on, in tiles that are as wide as fit.
+template <int Height, int Width, class V, class Left, class Right>
 [[gnu::always_inline]] inline void multiply_rows(Target<V> Z, const Left& A, const Right& B,
-                                                 int top) {
-  int left = Z.upper ? top : 0;
-  for (; left + 2 <= B.columns; left += 2) multiply_tile<Height, 2>(Z, A, B, top, left);
-  if (left < B.columns) multiply_tile<Height, 1>(Z, A, B, top, left);
+                                                 int top, int left) {
+  for (; left + Width <= B.columns; left += Width) multiply_tile<Height, Width>(Z, A, B, top, left);
+  if constexpr (Width > 1) multiply_rows<Height, Width / 2>(Z, A, B, top, left);
 }
 
-// Tiles of 4 x 2: eight sums fill the pipelines and leave registers for the factors.
+// The rows from `top` on, likewise.
+template <int Height, class V, class Left, class Right>
+[[gnu::always_inline]] inline void multiply_from(Target<V> Z, const Left& A, const Right& B,
+                                                 int top) {
+  for (; top + Height <= A.rows; top += Height) {
+    multiply_rows<Height, kTileWidth>(Z, A, B, top, Z.upper ? top : 0);
+  }
+  if constexpr (Height > 1) multiply_from<Height / 2>(Z, A, B, top);
+}
+
 template <class V, class Rows, class Inner, class Columns>
 void multiply_in_lanes(Target<V> Z, View<V, Rows, Inner> A, View<V, Inner, Columns> B) {
-  int top = 0;
-  // A complex sum takes two registers.
-  if constexpr (std::is_same_v<V, Magnitude<V>>) {
-    for (; top + 4 <= A.rows; top += 4) multiply_rows<4>(Z, A, B, top);
-  }
-  for (; top + 2 <= A.rows; top += 2) multiply_rows<2>(Z, A, B, top);
-  if (top < A.rows) multiply_rows<1>(Z, A, B, top);
+  multiply_from<kTileHeight<V>>(Z, A, B, 0);
 }
 
 // OpenBLAS starts its threads for a product with more than this cubed of multiplications.

@@ -117,8 +117,9 @@ Flows<V, N> flows(const Equation<V, N>& eq, const Matrix<V, N>& noise, const Col
 }
 
 // Units in which R has a unit diagonal, the Hamiltonian is balanced, and rates are near 1.
+// With `damped`, a state's own rate counts on both its sides.
 template <class V, class N>
-Scaling<V, N> balance(const Equation<V, N>& eq) {
+Scaling<V, N> balance(const Equation<V, N>& eq, bool damped = false) {
   const N n = eq.A.rows;
   const int m = eq.R.rows, r = eq.C.rows / n;
   const auto weights = input_weights(eq);
@@ -132,11 +133,13 @@ Scaling<V, N> balance(const Equation<V, N>& eq) {
   }
   const auto own = column(n, [&](int i) { return abs(eq.A(i, i)) + square(noise(i, i)); });
 
-  auto x = column(n, [](int /*i*/) { return V(1); });
+  auto x = ones<V>(n);
   auto f = flows(eq, noise, x, u);
   for (int sweep = 0; sweep < kSweeps; ++sweep) {
     // A state with nothing on one side is balanced against its own rate instead.
-    const auto side = [](V a, V b, V rate) { return where(a + b > 0, a + b, rate); };
+    const auto side = [damped](V a, V b, V rate) {
+      return damped ? a + b + rate : where(a + b > 0, a + b, rate);
+    };
     const auto into = entrywise(side, f.driven, f.controlled, own);
     const auto out_of = entrywise(side, f.driving, f.weighted, own);
     Flag<V> unbalanced{};
@@ -165,8 +168,8 @@ Scaling<V, N> balance(const Equation<V, N>& eq) {
 template <class V>
 Scaling<V, int> balance_again(const Equation<V, int>& eq) {
   if (!eq.step.discrete) return balance(eq);
-  const auto ones = [](int rows) { return column(rows, [](int /*i*/) { return V(1); }); };
-  auto scaling = balance(in_units<V, int>(eq, {ones(eq.A.rows), ones(eq.R.rows), 1 / eq.step.h}));
+  auto scaling =
+      balance(in_units<V, int>(eq, {ones<V>(eq.A.rows), ones<V>(eq.R.rows), 1 / eq.step.h}));
   scaling.rate = scaling.rate / eq.step.h;
   return scaling;
 }

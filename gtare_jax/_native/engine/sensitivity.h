@@ -13,6 +13,7 @@
 namespace gtare {
 
 constexpr int kSamples = 4;
+constexpr int kInverseIterations = 3;
 constexpr double kSamplePrecision = 1e-3;
 constexpr double kSampleTrusted = 0.05;
 
@@ -55,19 +56,20 @@ Rounding<V, N> rounding_at(const Equation<V, N>& sizes, const Point<V, N>& point
 
 // The Y with L(Y) + M = 0 for an L in the rounding's units, and its relative residual there.
 template <class V, class N>
-std::pair<Matrix<V, N>, V> solve_roughly(const Task<V, N>& task, const Lyapunov<V, N>& L, const Rounding<V, N>& rounding,
-                                         const Matrix<V, N>& M, Flag<V> active, double precision) {
+std::pair<Matrix<V, N>, V> solve_roughly(const Task<V, N>& task, const Lyapunov<V, N>& L,
+                                         const Rounding<V, N>& rounding, const Matrix<V, N>& M,
+                                         Flag<V> active, double precision) {
   const auto side = only_where(active, rounding.in_units(M));
   const auto Y = task.solve_lyapunov(L, side, precision);
   return {symmetric(rounding.from_units(Y)), ratio(norm(L(Y) + side), norm(side))};
 }
 
-// Relative changes of P, of R(P), and of a Lyapunov certificate X of the closed loop.
+// Relative changes of P, and of a Lyapunov certificate X of its closed loop.
 template <class V>
 struct Sensitivity {
   V P;           // by one rounding of the data
-  V X;           // by that, or by the next Newton step
-  V R;           // likewise
+  V X;           // by that, or by the next Newton step. A change of R(P) counts too.
+  V pole;        // likewise, of the slowest mode's rate of decay. It is 0 unless it was sampled.
   Flag<V> slow;  // whether the loop may have a pole next to the edge of stability
 };
 
@@ -75,7 +77,7 @@ template <class V>
 void update(Flag<V> flag, Sensitivity<V>& found, const Sensitivity<V>& other) {
   update(flag, found.P, other.P);
   update(flag, found.X, other.X);
-  update(flag, found.R, other.R);
+  update(flag, found.pole, other.pole);
   found.slow = (flag & other.slow) | (~flag & found.slow);
 }
 
@@ -89,9 +91,12 @@ Sensitivity<V> bounded(const Task<V, N>& task, const Equation<V, N>& sizes,
   const V directly = V::kEpsilon * (loop.size() + 2 * loop.hidden_rate()) * size(X);
   const V by_the_gain = 2 * size(rounding.bound * mul(mul(t(N_X), point.R_inverse), N_X));
   const V by_newton = 2 * size(mul(t(N_X), dK));
-  const V in_R = task.eq.has_fixed_weight() ? V(0) : rounding.bound * inner(abs(point.R_inverse), abs(weights_at(task.eq, X).second - task.eq.R));
-  return {task.value_error(rounding.bound * X, point), directly + by_the_gain + by_newton, in_R,
-          Flag<V>::all_if(true)};
+  V in_R = 0;
+  if (!task.eq.has_fixed_weight()) {
+    in_R = inner(abs(point.R_inverse), abs(weights_at(task.eq, X).second - task.eq.R));
+  }
+  return {task.value_error(rounding.bound * X, point),
+          directly + by_the_gain + by_newton + rounding.bound * in_R, 0, Flag<V>::all_if(true)};
 }
 
 // A change of each entry of the user's data by about one rounding. Sample 0 changes nothing.
@@ -125,6 +130,17 @@ Equation<V, N> perturbation(const Task<V, N>& task, int sample) {
   return perturbation(task.eq, sample);
 }
 
+// The eigenvector of a stable L whose eigenvalue is nearest to zero, by inverse iteration.
+template <class V, class N>
+Matrix<V, N> slowest_mode(const Task<V, N>& task, const Lyapunov<V, N>& L, Flag<V> active) {
+  auto X = count<V>(active) * identity<V>(L.A.rows);
+  for (int step = 0; step < kInverseIterations; ++step) {
+    X = task.solve_lyapunov(L, X, kSamplePrecision);
+    X = 1 / or_one(norm(X)) * X;
+  }
+  return X;
+}
+
 // From any Lyapunov certificate X, with two Lyapunov solves for each sample.
 template <class V, class N>
 Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
@@ -140,8 +156,16 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
   };
   // A step of inverse iteration brings out the slowest mode, however little X weighs it.
   const auto X = solve(any_X);
-  const V slowness = most_relative(X, any_X) * (point.L.size() + Lyapunov<V, N>{eq.A, eq.C, eq.step}.size());
+  const V slowness =
+      most_relative(X, any_X) * (point.L.size() + Lyapunov<V, N>{eq.A, eq.C, eq.step}.size());
   Sensitivity<V> found{0, 0, 0, slowness > 1 / std::sqrt(V::kEpsilon)};
+  // Only the cause of a failure depends on the slowest mode, and on that of the adjoint.
+  const bool follows_mode = task.thorough && any(active & found.slow);
+  Matrix<V, N> mode, dual;
+  if (follows_mode) {
+    mode = rounding.from_units(slowest_mode(task, L, active));
+    dual = rounding.in_units(slowest_mode(task, L.adjoint(), active));
+  }
   for (int sample = 0; sample <= kSamples; ++sample) {
     // Sample 0 leaves the data as they are, and takes the Newton step.
     const auto change = perturbation(task, sample);
@@ -154,8 +178,12 @@ Sensitivity<V> sampled(const Task<V, N>& task, const AccuratePoint<V, N>& point,
     if (eq.D.present()) dL.C = add_product(std::move(dL.C), eq.D, dK);
     const auto dX = solve(change_of(point.L, dL, X));
     const auto relative = mul(point.R_inverse, weight_change(eq, change, point.P, dP));
-    found.R = maximum(found.R, sqrt(abs(inner(relative, transposed(relative)))));
-    found.X = maximum(found.X, most_relative(dX, X));
+    const V in_R = sqrt(abs(inner(relative, transposed(relative))));
+    found.X = maximum(found.X, maximum(most_relative(dX, X), in_R));
+    if (follows_mode) {
+      const V moved = inner(dual, change_of(point.L, dL, mode)) / inner(dual, point.L(mode));
+      found.pole = maximum(found.pole, abs(moved));
+    }
     if (sample > 0) found.P = maximum(found.P, task.value_error(dP, point));
   }
   return found;

@@ -86,8 +86,8 @@ Singular<V> least_singular(Matrix<Complex<V>, int> M) {
     const V bound = normalize(w);
     lower_to(where(bound > 0, bound, HUGE_VAL));
   }
-  auto right = column(
-      M.columns, [&](int j) { return sum(n, [&](int i) { return conj(M(i, j)) * w[i]; }); });
+  auto right =
+      column(M.columns, [&](int j) { return sum(n, [&](int i) { return conj(M(i, j)) * w[i]; }); });
   return {std::move(u), value, std::move(right)};
 }
 

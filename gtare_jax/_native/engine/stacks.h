@@ -102,6 +102,11 @@ Matrix<V, Rows, Columns> zeros(Rows rows, Columns columns) {
   return tabulate(rows, columns, [](int /*i*/, int /*j*/) { return V(0); });
 }
 
+template <class V, class Rows>
+Column<V, Rows> ones(Rows rows) {
+  return column(rows, [](int /*i*/) { return V(1); });
+}
+
 template <class V, class N>
 Matrix<V, N> identity(N n) {
   return tabulate(n, n, [](int i, int j) { return V(i == j ? 1 : 0); });

@@ -36,11 +36,6 @@ _NOISE_FREE_DECAY, _NOISE_FREE_STEPS = 1e-3, 12
 _NOISY_DECAY, _NOISY_STEPS = 0.6, 100
 # Such a step needs few digits. Cut short, the doubling still ends in the half-space.
 _NOISY_PRECISION = 1e-3
-# Steps under this share of the imaginary part that shrink as fast as the damping cannot add up
-# to remove it. The damping then falls as without noise, to finish sooner.
-_FADING = 0.02
-# "As fast" allows for steps that lag: the damping's factor to this power.
-_FADING_POWER = 0.8
 # An imaginary part that the last step changed by less than this share is there to stay.
 _SETTLED = 1e-3
 
@@ -57,7 +52,6 @@ class Path(NamedTuple):
     broken: Flag  # whether a step failed
     growth: Number  # of the norm of P in the last step
     streak: Number  # the factor that P has gained since its growth last slowed
-    fading: Flag  # whether the damping may fall as without noise
 
     @property
     def real(self) -> Flag:
@@ -70,17 +64,13 @@ class Path(NamedTuple):
         return self.moved < _SETTLED * self.imaginary
 
     @property
-    def stalled(self) -> Flag:
-        return self.moved <= epsilon(self.moved) ** 0.375 * self.imaginary
-
-    @property
     def runs_away(self) -> Flag:
         return self.streak > epsilon(self.streak) ** -0.5
 
     @property
     def hopeless(self) -> Flag:
         """Whether no real root is near."""
-        return self.stalled & ~self.real
+        return self.settled & ~self.real
 
 
 def _imaginary(X: Matrix) -> Matrix:
@@ -120,18 +110,20 @@ def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) 
     monotone = has_definite_cost(eq) if noisy and not eq.maximizers else no
 
     def running(path: Path) -> Flag:
-        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.stalled
+        unfinished = (path.imaginary > eps**0.5) & ~path.broken & ~path.settled
         return active & unfinished & (path.steps < max_steps) & (path.streak < eps**-0.75)
 
     def step(path: Path) -> Path:
-        damping = path.damping * jnp.where(path.fading, _NOISE_FREE_DECAY, decay * one)
+        damping = path.damping * decay
         authority = path.authority * _NOISE_FREE_DECAY
         damped = _damped(eq, damping, authority)
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
         moderate = noisy or norm(path.P) * squared_norm(eq.B) < eps**-0.25
         point = linearize(damped, jnp.where(moderate, path.P, origin))
-        P, _ = frozen_step(damped, point, jnp.inf, running(path), precision, doublings, pivot=True)
+        P, *_ = frozen_step(
+            damped, point, jnp.inf, running(path), precision, doublings, pivot=True, patient=True
+        )
         size, growth = norm(P) + eps**0.5, norm(P) - norm(path.P)
         moved = norm(P - path.P) / size
         # Growth says nothing of the game while the states' own inputs still hold P down.
@@ -147,7 +139,6 @@ def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) 
             broken=no,
             growth=growth,
             streak=jnp.where(growing, path.streak * norm(ahead) / norm(path.P), 1),
-            fading=moved < jnp.minimum(_FADING * path.imaginary, decay**_FADING_POWER * path.moved),
         )
         # Only rounding can take a step out of the half-space.
         found = jnp.isfinite(moved) & is_positive_definite(
@@ -156,5 +147,5 @@ def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) 
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
     damping, authority = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _NOISE_FREE_DECAY * one
-    first = Path(origin, damping, authority, steps, one, one, no, 0 * one, one, no)
+    first = Path(origin, damping, authority, steps, one, one, no, 0 * one, one)
     return iterate(step, first, running, limit)

@@ -7,9 +7,11 @@ Each pass takes these steps, and leaves a rough P for the next:
 3. `approach`: take the first stage's steps, unless they have failed in a basis that was as good.
 4. `continue_to_real`: if that found no root, follow the homotopy in complex weights.
 5. `refine`: take Newton steps on an accurate residual, and apply the certificate.
+6. `margin_of_reach`: if it is still unsolved, look for a pole that no input can move.
 
 A game leaves once it is solved. Otherwise it leaves when its basis cannot be improved, and either
-its root has been found and refused, or the homotopy has failed.
+its root has been found and refused, or the homotopy has ended without one. A homotopy that
+rounding has broken off always earns another pass, unless a pole is surely out of reach.
 """
 
 from typing import NamedTuple
@@ -17,12 +19,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._game.coordinates import Coordinates
-from ..._linalg.loops import iterate
+from ..._linalg.loops import choose, iterate
 from ..._linalg.stacks import Flag, Number, fill, t
 from ..._solution.status import Status
 from ..certificate import is_near_root
 from ..change_of_basis import PASSES, choose_coordinates, move_to
-from ..diagnosis import diagnose, read_path
+from ..diagnosis import SURE_SHARE, diagnose, is_vague, margin_of_reach, read_path
 from ..task import Outcome, Task
 from .continuation import continue_to_real
 from .first_stage import approach
@@ -35,7 +37,9 @@ class _Search(NamedTuple):
     coordinates: Coordinates  # for the next pass
     stalled: Flag  # whether those are no better than the last
     finished: Flag
-    rate: Number  # of the game in the last basis
+    passes: Number
+    reach: Number  # the margin of reach, as the last pass judged it
+    ran_away: Flag  # whether the last homotopy did
 
 
 def fall_back(task: Task, warm: bool) -> Outcome:
@@ -57,22 +61,32 @@ def fall_back(task: Task, warm: bool) -> Outcome:
 
         start = jnp.where(lost, path.P.real, found.P)
         hopeful = local.active & ~(lost & path.hopeless)
-        outcome, verdict = refine(local._replace(P=start, steps=path.steps, active=hopeful))
+        refined, verdict = refine(local._replace(P=start, steps=path.steps, active=hopeful))
 
+        suspected = jnp.where(lost, read_path(local.origin, path, now.ran_away), now.outcome.status)
         telling = verdict.converged | (verdict.status == Status.CRITICAL)
-        suspected = jnp.where(lost, read_path(local.origin, path), now.outcome.status)
-        outcome = outcome._replace(status=jnp.where(telling, verdict.status, suspected))
+        outcome = choose(hopeful, local.origin.outcome(refined), now.outcome)
+        status = jnp.where(telling, verdict.status, suspected)
+        outcome = outcome._replace(status=status, steps=refined.steps)
+        reach = margin_of_reach(task.eq, local.origin.scaling.rate, local.active & is_vague(status))
 
         coordinates, better = choose_coordinates(local, jnp.where(lost, start + path.P.imag, start))
-        finished, rate = (lost | verdict.converged) & ~better, local.origin.scaling.rate
-        return _Search(local.origin.outcome(outcome), coordinates, ~better, finished, rate)
+        stalled = ~(better | path.broken)
+        # Skewed coordinates show only in the second pass.
+        unreachable = (now.passes > 0) & (reach <= SURE_SHARE)
+        finished = unreachable | stalled & (lost | verdict.converged)
+        return _Search(
+            outcome, coordinates, stalled, finished, now.passes + 1, reach, path.runs_away
+        )
 
     rough, no = is_near_root(task.residual, task), jnp.zeros_like(task.active)
     status = fill(task.P, Status.PRECISION_EXHAUSTED, jnp.int32)
     # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(task.eq.B), task.eq.R, task.residual, task.steps, status)
     coordinates = choose_coordinates(task, jnp.where(rough, task.P, jnp.nan))[0]
-    start = _Search(untried, coordinates, no if warm else ~rough, no, fill(task.P, 1))
+    start = _Search(
+        untried, coordinates, no if warm else ~rough, no, 0 * task.steps, fill(task.P, jnp.inf), no
+    )
     end = iterate(one_pass, start, pending, PASSES)
-    status = diagnose(task.eq, end.outcome.status, end.rate, task.active)
+    status = diagnose(task.eq, end.outcome.status, end.reach)
     return blame_step_limit(task, end.outcome._replace(status=status))

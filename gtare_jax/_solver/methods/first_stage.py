@@ -28,9 +28,6 @@ _FAST = 0.5
 _PATIENCE = 0.25
 # Fixed-point steps that have not got there by now are creeping along the edge of stability.
 _FROZEN_STEPS = 12
-# Without noise a fixed-point step is exact. One that leaves more than this residual has met heavy
-# rounding, which the next corrects. There are at most so many, a restart included.
-_EXACT_HANDOVER, _EXACT_STEPS = 1e-3, 4
 # Quadratic convergence needs five steps or so. A game that needs twice that is holding up its
 # neighbours, and goes to the next stage.
 _NEWTON_STEPS = 10
@@ -45,8 +42,6 @@ _RESIDUAL_MARGIN = 20
 _LAST_MARGIN = 1000
 # A residual within this many roundings is not worth another step.
 _RESIDUAL_ROUNDINGS = 10
-# Solving for a step more roughly than this loses the guarantee that it stays stabilizing.
-_ROUGHEST = 0.1
 
 
 def _residual_goal(task: Task) -> float:
@@ -60,7 +55,7 @@ def _inexact_step(task: Task, point: Point, active: Flag) -> Matrix:
     """The P after a Newton step that is solved no more accurately than it deserves."""
     # The step leaves a residual of about residual^2, or is the last.
     last = min(_residual_goal(task) / 2, max(task.tolerance.rtol / _LAST_MARGIN, epsilon(point.P)))
-    precision = jnp.minimum(jnp.maximum(point.residual, last / point.residual), _ROUGHEST)
+    precision = jnp.maximum(point.residual, last / point.residual)
     return point.P + solve_quickly(point.L, jnp.where(active, point.G, 0), precision)[0]
 
 
@@ -81,7 +76,6 @@ def approach(task: Task) -> tuple[Point, Number]:
     noisy = eq.C is not None
     # Without noise the step is the answer. Its bound is an overestimate, so a few eps will do.
     precision = _ROUGH_DOUBLING if noisy else 8 * eps
-    frozen_steps = _FROZEN_STEPS if noisy else _EXACT_STEPS
     # A restart needs a step after it.
     restart_before, pivot = jnp.minimum(task.steps + 2, task.max_steps - 1), task.thorough
 
@@ -93,18 +87,24 @@ def approach(task: Task) -> tuple[Point, Number]:
         # The games that are ready for Newton's method wait until all are.
         frozen = running(now) & now.freezing
         moving = jnp.where(jnp.any(frozen), frozen, running(now))
-        P, poles = lax.cond(
+        P, poles, oscillated = lax.cond(
             jnp.any(frozen),
             lambda: frozen_step(
-                eq, now.point, now.poles, moving, precision, _QUICK_DOUBLINGS, pivot=pivot
+                eq,
+                now.point,
+                now.poles,
+                moving,
+                precision,
+                _QUICK_DOUBLINGS,
+                pivot=pivot,
+                patient=False,
             ),
-            lambda: (_inexact_step(task, now.point, moving), now.poles),
+            lambda: (_inexact_step(task, now.point, moving), now.poles, frozen),
         )
         # Doubling from zero misses an unstable mode that the cost does not see; from I, none.
         # That is also the start where R is singular.
-        restarted = (
-            moving & now.may_restart & (now.steps < restart_before) & ~every(jnp.isfinite(P))
-        )
+        overflowed = moving & ~every(jnp.isfinite(P)) & ~oscillated
+        restarted = overflowed & now.may_restart & (now.steps < restart_before)
         P = jnp.where(restarted, identity(P), jnp.where(moving, P, now.point.P))
         Z, first = P - now.point.P, now.growth == 1
         growing = (
@@ -113,7 +113,7 @@ def approach(task: Task) -> tuple[Point, Number]:
         point = linearize(eq, jnp.where(growing, OVERSHOOT * P, P), now.point, pivot=pivot)
         steps = now.steps + moving.astype(jnp.int32)
         rate = (point.residual * point.size) / (now.point.residual * now.point.size)
-        far = growing | (first & (rate > _FAST)) if noisy else point.residual > _EXACT_HANDOVER
+        far = growing | (first & (rate > _FAST) & noisy)
 
         # The iterates of Newton's method fall, but its first residuals need not.
         change = jnp.where(moving & ~frozen, norm(Z), now.change)
@@ -123,7 +123,7 @@ def approach(task: Task) -> tuple[Point, Number]:
         return _Approach(
             point,
             steps,
-            frozen & (restarted | far) & (steps < task.steps + frozen_steps),
+            frozen & (restarted | far) & (steps < task.steps + _FROZEN_STEPS),
             now.may_restart & ~restarted,
             jnp.where(frozen, steps + _NEWTON_STEPS, jnp.where(stuck, steps, now.last_step)),
             jnp.where(frozen & ~restarted, _PATIENCE * now.growth, now.growth),

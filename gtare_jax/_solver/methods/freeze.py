@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..._game.equation import Equation, Point
 from ..._linalg.doubling import estimate_rate, solve_riccati
+from ..._linalg.norms import norm
 from ..._linalg.products import mul
 from ..._linalg.stacks import Flag, Matrix, Number, t
 
@@ -21,7 +22,8 @@ def frozen_step(
     doublings: int,
     *,
     pivot: bool,
-) -> tuple[Matrix, Number]:
+    patient: bool,
+) -> tuple[Matrix, Number, Flag]:
     """P + Z, where A_K'Z + Z A_K - Z B R(P)^-1 B' Z + G(P) = 0. NaN if no Z was found.
 
     In discrete time Z solves that equation's discrete form. It needs no stabilizing start.
@@ -29,11 +31,13 @@ def frozen_step(
     the noise's spectral radius. `pivot` is for the inverses.
 
     It takes and returns the least estimate of the poles so far. One from a closed loop that is
-    far from normal is much too large.
+    far from normal is much too large. Unless it is `patient` it gives up on a Z that oscillates,
+    and the last result says where.
     """
     authority = mul(eq.B, point.R_inverse, t(eq.B))
     rate = jnp.minimum(rate, estimate_rate(point.L.A, authority, point.G))
-    Z, converged = solve_riccati(
-        point.L.A, authority, point.G, eq.h, rate, active, tolerance, doublings, pivot=pivot
+    equation, scale = (point.L.A, authority, point.G, eq.h), jnp.inf if patient else norm(point.P)
+    Z, converged, oscillated = solve_riccati(
+        *equation, rate, active, tolerance, doublings, pivot=pivot, scale=scale
     )
-    return jnp.where(converged, point.P + Z, jnp.nan), rate
+    return jnp.where(converged, point.P + Z, jnp.nan), rate, oscillated
