@@ -41,7 +41,7 @@ notebooks: $(ENGINE) $(VENV)/.with-test
 
 # The libraries lie in the checkout, and serve every environment. A failed build leaves none.
 $(ENGINE): $(CXX_SOURCES) gtare_jax/_native/engine/CMakeLists.txt | $(VENV)/pyvenv.cfg
-	@echo "Building the native engine, which takes a minute or two."
+	@echo "Building the native engine, which takes a few minutes."
 	rm -f gtare_jax/_native/*.so
 	$(INSTALL) --no-deps --editable .
 	if [ -f gtare_jax/_native/engine_baseline.so ]; then touch $@; fi

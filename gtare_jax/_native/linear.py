@@ -122,17 +122,19 @@ def _transpose(cotangents: Any, *operands: Any, operation: LinearMap, names: Seq
 
 
 @in_its_precision
-def _map(operands: Any, axes: Any, *, operation: LinearMap, names: Sequence[str]) -> Any:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(X.shape[axis] for X, axis in pairs if axis is not None)
+def _map(
+    batch: Any, operands: Any, axes: Any, *, operation: LinearMap, names: Sequence[str]
+) -> Any:
+    if all(axis is None for axis in axes):
+        results = _primitive.bind(*operands, operation=operation, names=names)
+        return results, [None] * len(results)
+    pairs = zip(operands, axes, strict=True)
     moved = [X[None] if axis is None else jnp.moveaxis(X, axis, 0) for X, axis in pairs]
-    mapped = operation.mapped(size, *_split([axis is not None for axis in axes], names))
+    mapped = operation.mapped(batch.size, *_split([axis is not None for axis in axes], names))
     results = mapped(*_split(moved, names))
     return [results[name] for name in operation.outputs], [0] * len(operation.outputs)
 
 
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.fancy_primitive_batchers[_primitive] = lambda _, *operands, **static: _map(
-    *operands, **static
-)
+batching.fancy_primitive_batchers[_primitive] = _map

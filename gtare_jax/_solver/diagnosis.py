@@ -22,17 +22,16 @@ from .._solution.status import Status, first_failure
 from .methods.continuation import Path
 from .task import Origin
 
-# A pole is out of reach if so many roundings of A and B would put it there. With more, stabilizable
-# plants in skewed coordinates would count too.
-_REACH_ROUNDINGS = 8
-# Of those, this share are counted for the identity in a discrete A, which no sum accumulates.
+# A pole is out of reach if a change of A and B beyond this share of their digits puts it there. In
+# float64 that is 90 roundings, for plants that were computed. In float32 it is 7, since with more
+# stabilizable plants in skewed coordinates would count too.
+_REACH_DIGITS = 0.875
+# Of those roundings, this share are counted for the identity in a discrete A, which no sum accumulates.
 _IDENTITY_SHARE = 0.1
 # A pole within this share of that distance is out of reach in any basis.
 SURE_SHARE = 0.3
 # A mix of inputs is free if so many roundings would take away its weight and its effect.
 _FREE_ROUNDINGS = 100
-# `is_unstabilizable` is given plants that were computed, and allows them this many roundings.
-_COMPUTED_ROUNDINGS = 100
 # Balancing finds the rate of a game to within this factor.
 _RATE_SLACK = 4
 # The cost of stabilizing a pole that is barely in reach is known to within this factor.
@@ -74,7 +73,7 @@ def is_unstabilizable(A: Array, B: Array, discrete: bool, wanted: Array) -> Arra
     def examine(chunk: tuple[tuple[Matrix, Matrix], Flag, Flag]) -> Flag:
         (A, B), _, active = chunk
         L = Lyapunov(A - identity(A), None, fill(A, 1)) if discrete else Lyapunov(A, None, None)
-        allowed = _COMPUTED_ROUNDINGS * epsilon(A)
+        allowed = epsilon(A) ** _REACH_DIGITS
         return _distance(L, B, active, allowed) <= allowed
 
     def on_flat_batch(problems: tuple[Array, Array, Array]) -> Array:
@@ -131,7 +130,7 @@ def margin_of_reach(eq: Equation, rate: Number, active: Flag) -> Number:
     was found.
     """
     # In skewed coordinates A dwarfs the true rates, and any plant is nearer an unstabilizable one.
-    allowed = _REACH_ROUNDINGS * epsilon(rate) * jnp.minimum(1, _RATE_SLACK * rate)
+    allowed = epsilon(rate) ** _REACH_DIGITS * jnp.minimum(1, _RATE_SLACK * rate)
     return (_distance(eq.open_loop, eq.B, active, allowed) + epsilon(rate)) / allowed
 
 

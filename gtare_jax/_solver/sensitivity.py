@@ -45,8 +45,9 @@ from .task import Task
 
 # With four samples, the largest is under a tenth of the typical effect about once in 25,000 times.
 _SAMPLES = 4
-# Next to the edge of stability one mode is far slower than the rest, and a few steps find it.
-_INVERSE_ITERATIONS = 3
+# Next to the edge of stability one mode is far slower than the rest, and so many steps of inverse
+# iteration find it. If the last still changes it by more than this share, there is no such mode.
+_INVERSE_ITERATIONS, _MODE_CHANGE = 3, 0.1
 # The relative residual of their Lyapunov solves, and the most that can be trusted.
 _SAMPLE_PRECISION, _SAMPLE_TRUSTED = 1e-3, 0.05
 
@@ -137,15 +138,17 @@ def _perturbation(task: Task, sample: Array) -> Equation:
 
 
 def _slowest_modes(task: Task, L: Lyapunov, active: Flag) -> Matrix:
-    """The slowest eigenvector of a stable L, and that of its adjoint, by inverse iteration."""
+    """The slowest eigenvector of a stable L, and that of its adjoint. NaN if it is not found."""
 
     def of(L: Lyapunov) -> Matrix:
-        def step(_: Array, X: Matrix) -> Matrix:
-            X = task.solve_lyapunov(L, X, _SAMPLE_PRECISION)[0]
-            return ratio(X, norm(X))
+        def step(X: Matrix, _: None) -> tuple[Matrix, Number]:
+            Y = task.solve_lyapunov(L, X, _SAMPLE_PRECISION)[0]
+            Y = ratio(Y, norm(Y))
+            return Y, norm(Y - X)
 
         start = vary_together(jnp.where(active, identity(L.A), 0), L)
-        return lax.fori_loop(0, _INVERSE_ITERATIONS, step, start)
+        X, changes = lax.scan(step, start, length=_INVERSE_ITERATIONS)
+        return jnp.where(changes[-1] <= _MODE_CHANGE, X, jnp.nan)
 
     return lax.map(of, jax.tree.map(lambda *both: jnp.stack(both), L, L.adjoint()))
 

@@ -116,7 +116,7 @@ def test_help_does_not_load_jax():
 @pytest.mark.slow
 def test_a_second_run_reuses_the_compiled_code(tmp_path):
     path = tmp_path / "game.npz"
-    # Only the later stages take long enough to be kept, and the second game needs them.
+    # Only the JAX engine's programs take long enough to be kept.
     games = gt.Game(A=0, B2=np.array([1, 0])[:, None, None], Q=2, R22=1)
     gt.save(path, jax.tree.map(np.float32, games))
     for hit in (False, True):
@@ -124,6 +124,7 @@ def test_a_second_run_reuses_the_compiled_code(tmp_path):
             *("-m", "gtare_jax", "solve", path, "--json"),
             XDG_CACHE_HOME=str(tmp_path),
             JAX_LOG_COMPILES="1",
+            GTARE_INSTRUCTIONS="none",
         )
         np.testing.assert_allclose(json.loads(result.stdout)["P"][0], [[2**0.5]], rtol=1e-14)
-        assert ("cache hit for 'jit__later_stages'" in result.stderr) == hit
+        assert ("cache hit for 'jit__later_stage'" in result.stderr) == hit

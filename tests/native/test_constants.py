@@ -15,7 +15,7 @@ OF_THE_MACHINE = {"arrays", "batching", "dispatch", "elimination", "floats", "me
 OF_THE_MACHINE |= {"singular", "stacks", "unrolled"}
 HEADERS = {path.stem: path for path in (PACKAGE / "_native/engine").glob("*.h")}
 # They belong to what the C++ engine does not repeat, or chooses by its layout.
-OF_JAX_ALONE = {"COMPUTED_ROUNDINGS", "LARGEST_UNROUNDED", "WORK_LIMIT"}
+OF_JAX_ALONE = {"LARGEST_UNROUNDED", "WORK_LIMIT"}
 
 
 def upper_case(name):

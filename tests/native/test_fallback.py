@@ -18,7 +18,7 @@ CAUSES = [Status.SUCCESS, Status.NO_SOLUTION_FOUND, Status.NOT_STABILIZED, Statu
 def mixed(n, channels, repeats, dtype=np.float64):
     """Games that end as CAUSES says. The last is in coordinates that need the fallback."""
     blocks = ordinary(4 * repeats, n, 1, 2, channels)
-    blocks["B1"][1::4] *= 1000
+    blocks["B1"][1::4] *= 100
     blocks["A"][2::4, 0], blocks["A"][2::4, 0, 0] = 0, 1
     for name in ("B1", "B2"):
         blocks[name][2::4, 0] = 0

@@ -18,7 +18,7 @@ PATHS["noise-free"] = (5, 1, 2, 0)
 
 
 def outputs_from(P0, game):
-    # Derivatives do not depend on how P was found. A start spares compiling the later stages.
+    # Derivatives do not depend on how P was found. With a start, none needs the fallback.
     solution = gt.solve(game, gt.Auto(fallback=False), P0=P0, throw=False)
     return jnp.concatenate([solution.P, solution.K1, solution.K2], -2)
 

@@ -43,7 +43,8 @@ endfunction()
 # At -O3 the rest of the engine takes twice as long to build. With GCC's budgets for inlining, the
 # smallest games' code would not be unrolled.
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_BUILD_TYPE STREQUAL "Release" AND NOT GTARE_SANITIZE)
-  set_source_files_properties(handlers.cc PROPERTIES COMPILE_OPTIONS "-O2;-fvect-cost-model=dynamic")
+  set_source_files_properties(handlers.cc PROPERTIES COMPILE_OPTIONS
+    "-O2;-fvect-cost-model=dynamic;-fpeel-loops;-funswitch-loops")
   set_source_files_properties(unrolled.cc PROPERTIES COMPILE_OPTIONS
     "--param=inline-unit-growth=150;--param=max-inline-insns-auto=50")
 endif()

@@ -5,6 +5,9 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
 #include <vector>
 
 #include "stacks.h"
@@ -31,14 +34,20 @@ template <class V>
 struct Group {
   using T = typename V::Scalar;
   std::array<int64_t, V::kLanes> games;
+  // Those of the following group, whose memory is fetched ahead.
+  std::array<int64_t, V::kLanes> next;
   int size;
 
   // As many of the games from `first` to `end` as fit. With a list, those are places in it.
   Group(int64_t first, int64_t end, const int64_t* list = nullptr)
       : size(static_cast<int>(std::min<int64_t>(end - first, V::kLanes))) {
+    const auto game = [=](int64_t place) {
+      place = std::min(place, end - 1);
+      return list == nullptr ? place : list[place];
+    };
     for (int lane = 0; lane < V::kLanes; ++lane) {
-      const int64_t place = std::min(first + lane, end - 1);
-      games[lane] = list == nullptr ? place : list[place];
+      games[lane] = game(first + lane);
+      next[lane] = game(first + V::kLanes + lane);
     }
   }
 
@@ -52,16 +61,44 @@ struct Group {
     };
   }
 
+  // The same entries at once, a square of registers at a time.
   [[nodiscard]] Matrix<V, int> read(const Array& array) const {
-    return tabulate(array.rows, array.columns, reader(array));
+    Matrix<V, int> X(array.rows, array.columns);
+    const auto entry = reader(array);
+    const ptrdiff_t whole = in_squares(array, [&](ptrdiff_t first, auto& square, auto transpose) {
+#pragma GCC unroll 16
+      for (int k = 0; k < V::kLanes; ++k) {
+        std::memcpy(&square[k].raw, array.of<T>(games[k]) + first, sizeof(V));
+        __builtin_prefetch(array.of<T>(next[k]) + first, 0, 2);
+      }
+      transpose();
+#pragma GCC unroll 16
+      for (int k = 0; k < V::kLanes; ++k) X[first + k] = square[k];
+    });
+    for (ptrdiff_t k = whole; k < X.size(); ++k) X[k] = entry(0, static_cast<int>(k));
+    return X;
   }
 
   template <class Stored = T>
   void write(const Array& array, const V* entries) const {
+    ptrdiff_t whole = 0;
+    if constexpr (std::is_same_v<Stored, T>) {
+      // A lane that repeats a game writes the same bits again.
+      whole = in_squares(array, [&](ptrdiff_t first, auto& square, auto transpose) {
+#pragma GCC unroll 16
+        for (int k = 0; k < V::kLanes; ++k) square[k] = entries[first + k];
+        transpose();
+#pragma GCC unroll 16
+        for (int k = 0; k < V::kLanes; ++k) {
+          std::memcpy(array.of<T>(games[k]) + first, &square[k].raw, sizeof(V));
+          __builtin_prefetch(array.of<T>(next[k]) + first, 1, 2);
+        }
+      });
+    }
     const ptrdiff_t count = array.size();
-    for (int lane = 0; lane < size; ++lane) {
+    for (int lane = 0; lane < size && whole < count; ++lane) {
       auto* matrix = array.of<Stored>(games[lane]);
-      for (ptrdiff_t k = 0; k < count; ++k) matrix[k] = static_cast<Stored>(entries[k][lane]);
+      for (ptrdiff_t k = whole; k < count; ++k) matrix[k] = static_cast<Stored>(entries[k][lane]);
     }
   }
 
@@ -72,6 +109,21 @@ struct Group {
       auto* matrix = array.of<Stored>(games[lane]);
       for (ptrdiff_t k = 0; k < count; ++k) matrix[k] += entries[k][lane];
     }
+  }
+
+ private:
+  // Calls move(first, square, transpose) for as many entries as fill squares, and counts them.
+  template <class Move>
+  static ptrdiff_t in_squares(const Array& array, Move move) {
+    ptrdiff_t first = 0;
+    if constexpr (V::kLanes > 1) {
+      for (const ptrdiff_t count = array.size(); first + V::kLanes <= count; first += V::kLanes) {
+        std::array<V, V::kLanes> square;
+        move(first, square,
+             [&] { transpose_lanes(square, std::make_index_sequence<V::kLanes>{}); });
+      }
+    }
+    return first;
   }
 };
 

@@ -14,6 +14,7 @@ namespace gtare {
 constexpr double kFirstDamping = 0.1;
 constexpr double kNoiseFreeDecay = 1e-3;
 constexpr int kNoiseFreeSteps = 12;
+constexpr double kAuthorityDecay = 1e-4;
 constexpr double kNoisyDecay = 0.6;
 constexpr int kNoisySteps = 100;
 constexpr double kNoisyPrecision = 1e-3;
@@ -69,7 +70,7 @@ Path<V> continue_to_real(const Equation<V, int>& eq, Flag<V> active, V steps, do
   const bool noisy = eq.C.present();
   const double decay = noisy ? kNoisyDecay : kNoiseFreeDecay;
   const auto origin = Z(0, 1) * identity<Z>(eq.A.rows);
-  Path<V> path{origin, kFirstDamping / decay, kFirstDamping / kNoiseFreeDecay, steps};
+  Path<V> path{origin, kFirstDamping / decay, kFirstDamping / kAuthorityDecay, steps};
   if (!any(active)) return path;
   const Flag<V> monotone = noisy && eq.maximizers <= 0 ? has_definite_cost(eq) : Flag<V>{};
 
@@ -78,7 +79,7 @@ Path<V> continue_to_real(const Equation<V, int>& eq, Flag<V> active, V steps, do
              (path.steps < max_steps) & (path.streak < std::pow(eps, -0.75));
     if (!any(active)) break;
     const V damping = path.damping * decay;
-    const V authority = path.authority * kNoiseFreeDecay, last = norm(path.P);
+    const V authority = path.authority * kAuthorityDecay, last = norm(path.P);
     const auto game = damped(eq, damping, authority);
     auto start = path.P;
     if (!noisy) update(~(last * squared_norm(eq.B) < std::pow(eps, -0.25)), start, origin);

@@ -42,12 +42,10 @@ Matrix<V, int> solve_for_derivative(const Lyapunov<V, int>& L, Matrix<V, int> M,
   return only_where(solved.converged, std::move(solved.X), NAN);
 }
 
-// A function that gives the entries of an array, or zeros if it is absent.
+// The matrices of an array, or zeros if it is absent.
 template <class V>
-auto reader_or_zero(const Group<V>& group, const Array& array) {
-  return [entry = group.reader(array), present = array.size() > 0](int i, int j) {
-    return present ? entry(i, j) : V(0);
-  };
+Matrix<V, int> read_or_zero(const Group<V>& group, const Array& array, int rows, int columns) {
+  return array.size() > 0 ? group.read(array) : zeros<V>(rows, columns);
 }
 
 // The changes of P and K for changes of the blocks. `put` stores a matrix in an array.
@@ -57,7 +55,9 @@ struct Tangent {
 
   template <class V, class Put>
   void operator()(const Parts& parts, const Group<V>& group, const Site<V>& site, Put put) const {
-    const auto read = [&](Block block) { return reader_or_zero(group, in.*block); };
+    const auto read = [&](Block block) {
+      return read_or_zero(group, in.*block, (parts.*block).rows, (parts.*block).columns);
+    };
     auto change = in_units(side_by_side(parts, group, site.eq.A.rows, read), site.scaling);
     if (site.origin != nullptr) change = site.origin->change(std::move(change));
 
@@ -81,8 +81,8 @@ struct Cotangent {
                   Put put) const {
     const auto& root = site.root;
     const int n = root.P.rows, m = root.K.rows;
-    auto of_P = site.scaling.from_scaled(tabulate(n, n, reader_or_zero(group, in.P)));
-    auto of_K = site.scaling.gain_from_scaled(tabulate(m, n, reader_or_zero(group, in.K)));
+    auto of_P = site.scaling.from_scaled(read_or_zero(group, in.P, n, n));
+    auto of_K = site.scaling.gain_from_scaled(read_or_zero(group, in.K, m, n));
     Coordinates<V> back;
     if (site.origin != nullptr) {
       back = site.origin->coordinates.adjoint();

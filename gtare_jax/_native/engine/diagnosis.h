@@ -10,7 +10,7 @@
 
 namespace gtare {
 
-constexpr double kReachRoundings = 8;
+constexpr double kReachDigits = 0.875;
 constexpr double kFreeRoundings = 100;
 constexpr double kIdentityShare = 0.1;
 constexpr double kSureShare = 0.3;
@@ -85,7 +85,7 @@ V read_path(const Origin<V>& origin, const Path<V>& path, Flag<V> ran_away) {
 // pole is out of the inputs' reach. `rate` is that of the game in the best basis that was found.
 template <class V>
 V margin_of_reach(const Equation<V, int>& eq, V rate, Flag<V> active) {
-  const V allowed = kReachRoundings * V::kEpsilon * minimum(1, kRateSlack * rate);
+  const V allowed = std::pow(V::kEpsilon, kReachDigits) * minimum(1, kRateSlack * rate);
   const V found = distance<V>({eq.A, {}, eq.step}, eq.B, active, allowed);
   return (found + V::kEpsilon) / allowed;
 }

@@ -50,7 +50,7 @@ Outcome<V, int> fall_back(const Task<V, int>& task, const Equation<V, int>& low,
     auto [next, better] =
         choose_coordinates(local, start + only_where(lost, imaginary_part(path.P)));
     coordinates = std::move(next);
-    stalled = ~(better | path.broken);
+    stalled = ~(better | (path.broken & ~(outcome.status == kCritical)));
     pending = pending & ~(stalled & (lost | converged));
   }
   outcome.status = diagnose(task.eq, outcome.status, reach);

@@ -84,7 +84,8 @@ Progress<V, N> approach(const Task<V, N>& task, const Matrix<V, N>* start, V ste
     Flag<V> shrinking{};
     if (any(newton)) {
       const V change = where(newton, norm(P - point.P), last_change);
-      shrinking = (change < std::exchange(last_change, change)) &
+      const Flag<V> shorter = change < std::exchange(last_change, change);
+      shrinking = (shorter | (trace(P) < trace(point.P))) &
                   (change > std::pow(V::kEpsilon, 0.25) * norm(P));
     }
     auto next = linearize(eq, std::move(P), &point);

@@ -4,14 +4,23 @@
 // sees its neighbours. A large game is alone in a Number of one lane.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
 #include <type_traits>
+#include <utility>
 
 #ifdef __AVX2__
 #include <immintrin.h>
+#endif
+
+// The register of the number type V whose lanes are picked from those of a and b.
+#ifdef __clang__
+#define GTARE_SHUFFLE(V, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define GTARE_SHUFFLE(V, a, b, ...) __builtin_shuffle(a, b, typename V::Bits{__VA_ARGS__})
 #endif
 
 namespace gtare {
@@ -110,6 +119,7 @@ struct Number {
       return of(entry(0));
     } else {
       Raw raw{};
+#pragma GCC unroll 16
       for (int lane = 0; lane < Lanes; ++lane) raw[lane] = entry(lane);
       return of(raw);
     }
@@ -188,6 +198,24 @@ template <class T>
 using InLanes = Number<T, kRegisterBytes / sizeof(T)>;
 template <class T>
 using Alone = Number<T, 1>;
+
+// Transposes a square of registers: entry k of register i and entry i of register k change places.
+// It takes one perfect shuffle of all registers for each bit of a lane's number.
+template <class V, size_t... Lane>
+[[gnu::always_inline]] inline void transpose_lanes(std::array<V, V::kLanes>& square,
+                                                   std::index_sequence<Lane...> /*lanes*/) {
+  constexpr int kLanes = V::kLanes, kHalf = kLanes / 2;
+#pragma GCC unroll 4
+  for (int bit = 1; bit < kLanes; bit *= 2) {
+    const auto old = square;
+#pragma GCC unroll 8
+    for (int i = 0; i < kHalf; ++i) {
+      const auto a = old[i].raw, b = old[i + kHalf].raw;
+      square[2 * i].raw = GTARE_SHUFFLE(V, a, b, (Lane / 2 + Lane % 2 * kLanes)...);
+      square[2 * i + 1].raw = GTARE_SHUFFLE(V, a, b, (kHalf + Lane / 2 + Lane % 2 * kLanes)...);
+    }
+  }
+}
 
 // The number if it is positive and finite, and else 1.
 template <class V>

@@ -19,8 +19,10 @@ auto sum(ptrdiff_t size, Term term) {
   if (in_parts > 0) {
     std::array<V, kParts> parts{};
     for (ptrdiff_t k = 0; k < in_parts; k += kParts) {
+#pragma GCC unroll 16
       for (int part = 0; part < kParts; ++part) parts[part] += term(k + part);
     }
+#pragma GCC unroll 16
     for (const V& part : parts) whole += part;
   }
   for (ptrdiff_t k = in_parts; k < size; ++k) whole += term(k);

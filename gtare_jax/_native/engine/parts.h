@@ -1,6 +1,7 @@
 // From a game's blocks to its Equation, and back.
 #pragma once
 
+#include <type_traits>
 #include <utility>
 
 #include "arrays.h"
@@ -29,13 +30,13 @@ Step<V> step_of(const Group<V>& group, const Array& h) {
 template <class V, class N, class Read>
 Equation<V, N> side_by_side(const Parts& parts, const Group<V>& group, N n, Read read) {
   const int m1 = parts.B1.columns, m = m1 + parts.B2.columns, r = parts.C.rows / n;
-  const auto beside = [&](auto left, auto right) {
-    return [=](int i, int j) { return j < m1 ? left(i, j) : right(i, j - m1); };
+  const auto beside = [&](const auto& left, const auto& right) {
+    return [&, m1](int i, int j) { return j < m1 ? left(i, j) : right(i, j - m1); };
   };
-  const auto above = [&](auto top, auto bottom) {
-    return [=](int i, int j) { return i < m1 ? top(i, j) : bottom(i - m1, j); };
+  const auto above = [&](const auto& top, const auto& bottom) {
+    return [&, m1](int i, int j) { return i < m1 ? top(i, j) : bottom(i - m1, j); };
   };
-  const auto tall = [&](int rows, auto columns, auto entry) {
+  const auto tall = [&](int rows, auto columns, const auto& entry) {
     Matrix<V, int, decltype(columns)> X(rows, columns);
     for (int i = 0; i < rows; ++i) {
       const int source = i % r * n + i / r;
@@ -45,12 +46,12 @@ Equation<V, N> side_by_side(const Parts& parts, const Group<V>& group, N n, Read
   };
   const auto R12 = read(&Blocks::R12);
   const auto R21 = [&](int i, int j) { return R12(j, i); };
-  const auto R = above(beside(read(&Blocks::R11), R12), beside(R21, read(&Blocks::R22)));
   Equation<V, N> eq;
   eq.A = tabulate(n, n, read(&Blocks::A));
   eq.B = tabulate(n, m, beside(read(&Blocks::B1), read(&Blocks::B2)));
   eq.Q = symmetric(tabulate(n, n, read(&Blocks::Q)));
-  eq.R = symmetric(tabulate(m, m, R));
+  eq.R = symmetric(
+      tabulate(m, m, above(beside(read(&Blocks::R11), R12), beside(R21, read(&Blocks::R22)))));
   eq.S = tabulate(parts.S1.columns == 0 ? 0 : m, n, above(read(&Blocks::S1), read(&Blocks::S2)));
   eq.C = tall(parts.C.rows, n, read(&Blocks::C));
   eq.D = tall(parts.D1.rows, m, beside(read(&Blocks::D1), read(&Blocks::D2)));
@@ -86,7 +87,14 @@ void take_apart(const Equation<V, int>& eq, Write write) {
 // Without `signs`, R(P) may have any signature.
 template <class V, class N>
 Equation<V, N> assemble(const Parts& parts, const Group<V>& group, N n, bool signs) {
-  auto eq = side_by_side(parts, group, n, [&](Block block) { return group.reader(parts.*block); });
+  auto eq = side_by_side(parts, group, n, [&](Block block) {
+    // The smallest games' blocks do not fill a register, and are read entry by entry.
+    if constexpr (std::is_same_v<N, int>) {
+      return group.read(parts.*block);
+    } else {
+      return group.reader(parts.*block);
+    }
+  });
   if (eq.step.discrete) eq.A = shifted(std::move(eq.A), -eq.step.h);
   if (!signs) eq.maximizers = -1;
   return eq;

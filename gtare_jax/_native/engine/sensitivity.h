@@ -14,6 +14,7 @@ namespace gtare {
 
 constexpr int kSamples = 4;
 constexpr int kInverseIterations = 3;
+constexpr double kModeChange = 0.1;
 constexpr double kSamplePrecision = 1e-3;
 constexpr double kSampleTrusted = 0.05;
 
@@ -130,15 +131,19 @@ Equation<V, N> perturbation(const Task<V, N>& task, int sample) {
   return perturbation(task.eq, sample);
 }
 
-// The eigenvector of a stable L whose eigenvalue is nearest to zero, by inverse iteration.
+// The eigenvector of a stable L whose eigenvalue is nearest to zero, by inverse iteration. It is
+// NaN unless that has converged.
 template <class V, class N>
 Matrix<V, N> slowest_mode(const Task<V, N>& task, const Lyapunov<V, N>& L, Flag<V> active) {
   auto X = count<V>(active) * identity<V>(L.A.rows);
+  V change = 0;
   for (int step = 0; step < kInverseIterations; ++step) {
-    X = task.solve_lyapunov(L, X, kSamplePrecision);
-    X = 1 / or_one(norm(X)) * X;
+    auto next = task.solve_lyapunov(L, X, kSamplePrecision);
+    next = 1 / or_one(norm(next)) * next;
+    change = norm(next - X);
+    X = std::move(next);
   }
-  return X;
+  return only_where(change <= kModeChange, std::move(X), NAN);
 }
 
 // From any Lyapunov certificate X, with two Lyapunov solves for each sample.

@@ -74,7 +74,7 @@ View<V, Columns, Rows> t(const Matrix<V, Rows, Columns>& X) {
 
 // The matrix with the entries entry(i, j).
 template <class Rows, class Columns, class Entry>
-auto tabulate(Rows rows, Columns columns, Entry entry) {
+auto tabulate(Rows rows, Columns columns, const Entry& entry) {
   Matrix<std::decay_t<decltype(entry(0, 0))>, Rows, Columns> X(rows, columns);
   auto* __restrict next = X.data();
   for (int i = 0; i < rows; ++i, next += columns) {

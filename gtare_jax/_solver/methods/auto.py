@@ -24,9 +24,9 @@ class Auto(Method):
         max_steps: The most updates of P, over all routes together.
         native: `None` uses the C++ engine where it is built and the platform is a CPU. `True`
             insists on it, and `False` uses JAX alone, for derivatives too.
-        fallback: `False` leaves out the later stages and their compile time. A game that needs
-            them fails with `Status.NEEDS_FALLBACK`. Derivatives lose their later stage too, so
-            those of an ill-conditioned game have fewer digits or are NaN.
+        fallback: `False` leaves out the fallback, which saves compile time on the JAX engine. A
+            game that needs it fails with `Status.NEEDS_FALLBACK`. Derivatives then do without a
+            change of basis, so those of an ill-conditioned game have fewer digits or are NaN.
     """
 
     native: bool | None = eqx.field(static=True, default=None)

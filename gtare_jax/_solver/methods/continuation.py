@@ -34,7 +34,10 @@ _FIRST_DAMPING = 0.1
 # moves towards the path, and near the edge of stability it loses a path that falls faster.
 _NOISE_FREE_DECAY, _NOISE_FREE_STEPS = 1e-3, 12
 _NOISY_DECAY, _NOISY_STEPS = 0.6, 100
-# Such a step needs few digits. Cut short, the doubling still ends in the half-space.
+# The states' own inputs fade at another rate than the damping. At the same rate, a mode with
+# neither weight nor input would keep its imaginary part, and look as if it had no solution.
+_AUTHORITY_DECAY = 1e-4
+# A step with noise needs few digits. Cut short, the doubling still ends in the half-space.
 _NOISY_PRECISION = 1e-3
 # An imaginary part that the last step changed by less than this share is there to stay.
 _SETTLED = 1e-3
@@ -115,7 +118,7 @@ def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) 
 
     def step(path: Path) -> Path:
         damping = path.damping * decay
-        authority = path.authority * _NOISE_FREE_DECAY
+        authority = path.authority * _AUTHORITY_DECAY
         damped = _damped(eq, damping, authority)
         # Correcting the last P gains digits, unless its closed loop is all cancellation.
         # Without noise any start leads to the same place.
@@ -146,6 +149,6 @@ def continue_to_real(eq: Equation, active: Flag, steps: Number, max_steps: int) 
         )
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
-    damping, authority = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _NOISE_FREE_DECAY * one
+    damping, authority = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _AUTHORITY_DECAY * one
     first = Path(origin, damping, authority, steps, one, one, no, 0 * one, one)
     return iterate(step, first, running, limit)

@@ -11,7 +11,8 @@ Each pass takes these steps, and leaves a rough P for the next:
 
 A game leaves once it is solved. Otherwise it leaves when its basis cannot be improved, and either
 its root has been found and refused, or the homotopy has ended without one. A homotopy that
-rounding has broken off always earns another pass, unless a pole is surely out of reach.
+rounding has broken off earns another pass, unless it has shown a critical game, or a pole is
+surely out of reach.
 """
 
 from typing import NamedTuple
@@ -71,7 +72,7 @@ def fall_back(task: Task, warm: bool) -> Outcome:
         reach = margin_of_reach(task.eq, local.origin.scaling.rate, local.active & is_vague(status))
 
         coordinates, better = choose_coordinates(local, jnp.where(lost, start + path.P.imag, start))
-        stalled = ~(better | path.broken)
+        stalled = ~(better | path.broken & (status != Status.CRITICAL))
         # Skewed coordinates show only in the second pass.
         unreachable = (now.passes > 0) & (reach <= SURE_SHARE)
         finished = unreachable | stalled & (lost | verdict.converged)

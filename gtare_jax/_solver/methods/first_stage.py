@@ -12,7 +12,7 @@ from ..._game.equation import Point, linearize, linearize_at_zero
 from ..._linalg.floats import epsilon
 from ..._linalg.loops import iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
-from ..._linalg.norms import every, inner, norm, squared_norm
+from ..._linalg.norms import diagonal, every, inner, norm, squared_norm, total
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, rows
 from ..._solution.status import Status, first_failure
 from ..certificate import is_its_own_certificate, is_near_root
@@ -117,7 +117,9 @@ def approach(task: Task) -> tuple[Point, Number]:
 
         # The iterates of Newton's method fall, but its first residuals need not.
         change = jnp.where(moving & ~frozen, norm(Z), now.change)
-        shrinking = (change < now.change) & (change > eps**0.25 * norm(P))
+        shrinking = ((change < now.change) | (total(diagonal(Z)) < 0)) & (
+            change > eps**0.25 * norm(P)
+        )
         stuck = moving & ~(rate < 1) & ~shrinking
         frozen |= restarted
         return _Approach(

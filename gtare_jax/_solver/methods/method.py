@@ -43,7 +43,7 @@ class Method(eqx.Module):
         return None
 
     def _falls_back(self) -> bool:
-        """Whether derivatives have their later stage."""
+        """Whether a hard game is solved and differentiated in a new basis."""
         return True
 
     def _options(self, parts: Parts, signs: bool = True) -> Options:
