@@ -24,7 +24,7 @@ check lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/pyright --pythonpath $(VENV)/bin/python
 	$(VENV)/bin/clang-format --dry-run --Werror $(CXX_SOURCES)
-	$(VENV)/bin/clang-tidy --quiet gtare_jax/_native/engine/handlers.cc -- -std=c++17 -Wall -Wextra \
+	$(VENV)/bin/clang-tidy --quiet gtare_jax/_native/engine/*.cc -- -std=c++17 -Wall -Wextra \
 		-isystem "$$($(VENV)/bin/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 # CASES is a folder of public problems. The fleets are made from its plants.

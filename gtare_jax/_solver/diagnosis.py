@@ -26,7 +26,7 @@ from .task import Origin
 # float64 that is 90 roundings, for plants that were computed. In float32 it is 7, since with more
 # stabilizable plants in skewed coordinates would count too.
 _REACH_DIGITS = 0.875
-# Of those roundings, this share are counted for the identity in a discrete A, which no sum accumulates.
+# This share of those roundings is counted for the identity in a discrete A, which no sum adds to.
 _IDENTITY_SHARE = 0.1
 # A pole within this share of that distance is out of reach in any basis.
 SURE_SHARE = 0.3

@@ -36,6 +36,6 @@ class Result(NamedTuple):
     @classmethod
     def from_names(cls, arrays: Mapping[str, Array]) -> "Result":
         """The reverse of `by_name`. Without `resumed`, no game was."""
-        P, K, R_inverse, state, units, rate, status, *rest = (arrays[name] for name in RESULTS)
+        P, K, R_inverse, *scaling, status, residual, steps = (arrays[name] for name in RESULTS)
         resumed = arrays.get("resumed", jnp.zeros_like(status, bool))
-        return cls(P, K, R_inverse, Scaling(state, units, rate), status, *rest, resumed)
+        return cls(P, K, R_inverse, Scaling(*scaling), status, residual, steps, resumed)

@@ -81,7 +81,7 @@ struct Group {
 
   template <class Stored = T>
   void write(const Array& array, const V* entries) const {
-    ptrdiff_t whole = 0;
+    ptrdiff_t whole = 0;  // NOLINT(misc-const-correctness): it changes for real numbers
     if constexpr (std::is_same_v<Stored, T>) {
       // A lane that repeats a game writes the same bits again.
       whole = in_squares(array, [&](ptrdiff_t first, auto& square, auto transpose) {
@@ -115,7 +115,7 @@ struct Group {
   // Calls move(first, square, transpose) for as many entries as fill squares, and counts them.
   template <class Move>
   static ptrdiff_t in_squares(const Array& array, Move move) {
-    ptrdiff_t first = 0;
+    ptrdiff_t first = 0;  // NOLINT(misc-const-correctness): it changes if there are lanes
     if constexpr (V::kLanes > 1) {
       for (const ptrdiff_t count = array.size(); first + V::kLanes <= count; first += V::kLanes) {
         std::array<V, V::kLanes> square;

@@ -44,7 +44,7 @@ template <class V>
 Moved<V> move_to(Coordinates<V> coordinates, const Task<V, int>& task,
                  const Equation<V, int>& low) {
   const auto [eq, lost] = coordinates.exactly(task.eq, low);
-  auto scaling = balance_again(eq);
+  const auto scaling = balance_again(eq);
   auto origin = std::make_unique<Origin<V>>(Origin<V>{&task.eq, std::move(coordinates), scaling});
   Task<V, int> local{in_units(eq, scaling), task.tolerance, task.units,  task.input_units,
                      task.max_steps,        task.thorough,  origin.get()};

@@ -85,7 +85,7 @@ Matrix<V, int> coupling_adjoint(const Equation<V, int>& eq, const Matrix<V, int>
   auto X = mul(eq.B, eq.step.discrete ? mul(N, t(L.transition())) : N);
   if (!eq.D.present()) return X;
   const auto DN = mul(eq.D, N);
-  return add_product(std::move(X), wide(DN, X.rows), t(wide(L.C, X.rows)));
+  return add_product(std::move(X), wide(DN, eq.A.rows), t(wide(L.C, eq.A.rows)));
 }
 
 }  // namespace gtare

@@ -5,12 +5,13 @@ Fixed-point steps lead to a stabilizing gain, and inexact Newton steps from ther
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from ..._game.equation import Point, linearize, linearize_at_zero
 from ..._linalg.floats import epsilon
-from ..._linalg.loops import iterate, where_needed
+from ..._linalg.loops import in_parts, iterate, where_needed
 from ..._linalg.lyapunov import solve_quickly
 from ..._linalg.norms import diagonal, every, inner, norm, squared_norm, total
 from ..._linalg.stacks import Flag, Matrix, Number, fill, identity, rows
@@ -155,9 +156,13 @@ def first_stage(task: Task) -> Outcome:
     outcome = Outcome.at(point, steps, first_failure((solved, Status.NEEDS_FALLBACK)))
     doubtful = task.active & ~solved & is_near_root(point.residual, task)
 
-    def refined() -> Outcome:
-        return refine(task._replace(P=point.P, steps=steps, active=doubtful))[0]
+    doubtful_task = task._replace(P=point.P, steps=steps, active=doubtful)
+    stacks, options = eqx.partition(doubtful_task, eqx.is_array)
 
-    outcome = where_needed(doubtful, refined, outcome)
+    def refined(stacks: Task) -> Outcome:
+        return refine(eqx.combine(stacks, options))[0]
+
+    # Double-double arithmetic takes about three times the memory of the steps before it.
+    outcome = where_needed(doubtful, lambda: in_parts(refined, stacks), outcome)
     solved = outcome.status == Status.SUCCESS
     return outcome._replace(status=first_failure((solved, Status.NEEDS_FALLBACK)))
