@@ -34,8 +34,9 @@ SURE_SHARE = 0.3
 _FREE_ROUNDINGS = 100
 # Balancing finds the rate of a game to within this factor.
 _RATE_SLACK = 4
-# The cost of stabilizing a pole that is barely in reach is known to within this factor.
-_VALUE_SLACK = 10
+# The cost of stabilizing a pole that is barely in reach can come out too small by this share of
+# the digits, because rounding adds to the trace of input.
+_VALUE_DIGITS = 0.25
 
 
 def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Number:
@@ -56,7 +57,7 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Num
             pushed.A, authority, eye, pushed.h, rate, active, eps**0.5, limit, pivot=True
         )
         # So a moderate P shows that no pole is within `reach` of being out of the inputs' reach.
-        huge = active & ~(_VALUE_SLACK * norm(P) * (reach**2 + eps) < push - reach)
+        huge = active & ~(norm(P) * (reach**2 + eps) < eps**_VALUE_DIGITS * (push - reach))
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
         found = distance_to_unstabilizable(L.A, B, L.h, P, huge, SURE_SHARE * reach)
         return jnp.where(huge, found / coarseness, 1)

@@ -15,7 +15,7 @@ constexpr double kFreeRoundings = 100;
 constexpr double kIdentityShare = 0.1;
 constexpr double kSureShare = 0.3;
 constexpr double kRateSlack = 4;
-constexpr double kValueSlack = 10;
+constexpr double kValueDigits = 0.25;
 
 // How close a balanced drift is to one that its inputs cannot stabilize, down to `goal`.
 template <class V>
@@ -33,7 +33,8 @@ V distance(Lyapunov<V, int> L, Matrix<V, int> B, Flag<V> active, V goal) {
       solve_riccati(pushed.A, authority, eye, pushed.step, estimate_rate(pushed.A, authority, eye),
                     active, std::sqrt(eps), V::kMantissa)
           .X;
-  active = active & ~(kValueSlack * norm(P) * (square(reach) + eps) < push - reach);
+  active =
+      active & ~(norm(P) * (square(reach) + eps) < std::pow(eps, kValueDigits) * (push - reach));
   if (!any(active)) return 1;
   const V found = distance_to_unstabilizable(L.A, B, L.step, only_where(is_finite(P), P), active,
                                              kSureShare * reach);

@@ -17,7 +17,7 @@ constexpr int kPowerRounds = 3;
 // Makes the rows of M orthonormal by the modified Gram-Schmidt method, and returns the lower
 // triangular factor by which they give the old M. A row that depends on earlier ones becomes zero.
 template <class Z>
-Matrix<Z, int> orthonormalize_rows(Matrix<Z, int>& M) {
+Matrix<Z, int> gram_schmidt(Matrix<Z, int>& M) {
   auto L = zeros<Z>(M.rows, M.rows);
   for (int i = 0; i < M.rows; ++i) {
     const auto length = sqrt(sum(M.columns, [&](int j) { return squared_abs(M(i, j)); }));
@@ -32,6 +32,13 @@ Matrix<Z, int> orthonormalize_rows(Matrix<Z, int>& M) {
   return L;
 }
 
+// The same for rows that are nearly dependent. A second pass makes up for the first's rounding.
+template <class Z>
+Matrix<Z, int> orthonormalize_rows(Matrix<Z, int>& M) {
+  const auto first = gram_schmidt(M);
+  return mul(first, gram_schmidt(M));
+}
+
 // Orthonormal rows that span the k leading eigenvectors of a semidefinite P.
 template <class V>
 Matrix<V, int> dominant_subspace(const Matrix<V, int>& P, int k) {
@@ -40,8 +47,6 @@ Matrix<V, int> dominant_subspace(const Matrix<V, int>& P, int k) {
   const auto unit = 1 / or_one(largest(P)) * P;
   for (int round = 0; round < kPowerRounds; ++round) {
     W = mul(W, unit);
-    // The rows are nearly dependent, and the second pass makes up for the rounding of the first.
-    orthonormalize_rows(W);
     orthonormalize_rows(W);
   }
   return W;
