@@ -15,8 +15,8 @@ pytestmark = needs_engine
 CAUSES = [Status.SUCCESS, Status.NO_SOLUTION_FOUND, Status.NOT_STABILIZED, Status.SUCCESS]
 
 
-def mixed(n, channels, repeats, dtype=np.float64):
-    """Games that end as CAUSES says. The last is in coordinates that need the fallback."""
+def mixed(n, channels, repeats, dtype=np.float64, skew=0.3):
+    """Games that end as CAUSES says. The last is in coordinates with a condition of eps^-skew."""
     blocks = ordinary(4 * repeats, n, 1, 2, channels)
     blocks["B1"][1::4] *= 100
     blocks["A"][2::4, 0], blocks["A"][2::4, 0, 0] = 0, 1
@@ -24,7 +24,7 @@ def mixed(n, channels, repeats, dtype=np.float64):
         blocks[name][2::4, 0] = 0
     for name in ("C", "D1", "D2"):
         blocks[name][2::4, :, 0] = 0
-    rng, condition = np.random.default_rng(n), np.finfo(dtype).eps ** -0.3
+    rng, condition = np.random.default_rng(n), np.finfo(dtype).eps ** -skew
     U, W = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
     T = U * np.geomspace(1, condition, n) @ W
     for name, X in blocks.items():
@@ -52,7 +52,8 @@ def test_each_game_gets_its_solution_or_its_cause(n, channels, dtype):
 
 @pytest.mark.parametrize(("n", "channels"), [(4, 0), (6, 1)])
 def test_a_game_gets_the_same_bits_beside_any_neighbours(n, channels):
-    blocks = mixed(n, channels, 5)[0]
+    # So skewed, some games need the fallback however the engine rounds.
+    blocks = mixed(n, channels, 5, skew=0.36)[0]
 
     @jax.jit
     def everything(blocks):
@@ -65,7 +66,8 @@ def test_a_game_gets_the_same_bits_beside_any_neighbours(n, channels):
         return solution, gradient, gt.accuracy(game, solution.P)
 
     together = everything(blocks)
-    assert not gt.solve(gt.Game(**blocks), gt.Auto(fallback=False), throw=False).success[3::4].all()
+    first = gt.solve(gt.Game(**blocks), gt.Auto(fallback=False), throw=False)
+    assert (together[0].success & ~first.success).any()
     for order in (np.random.default_rng(0).permutation(20), *np.arange(20)[:, None]):
         apart = everything(one(blocks, order))
         for ours, theirs in zip(*map(jax.tree.leaves, (apart, together)), strict=True):
