@@ -79,7 +79,7 @@ V cause_from_homotopy(const Transformation<V>& origin, const Homotopy<V>& path, 
   return first_failure<V>(
       {{~(path.runs_away() & noisy & (ran_away | ~path.broken)), kNotStabilized},
        {~critical, kCritical},
-       {path.real() | ~(path.settled() | (noisy & (path.damping < eps))), kNoSolutionFound},
+       {path.real() | ~(path.settled | (noisy & (path.damping < eps))), kNoSolutionFound},
        {Flag<V>{}, kPrecisionExhausted}});
 }
 

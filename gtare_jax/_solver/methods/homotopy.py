@@ -41,8 +41,13 @@ _EXTRA_INPUT_DECAY = 1e-4
 # A step with noise needs few digits. The doubling algorithm's iterates all lie in the half-space,
 # so it may stop early.
 _NOISY_PRECISION = 1e-3
-# The imaginary part has converged if the last step was smaller than this fraction of it.
-_SETTLED = 1e-3
+# The imaginary part has converged if a step from P is smaller than this fraction of it. Without
+# noise that step is the whole error of P. With noise it may be a small part of the error.
+_NOISE_FREE_SETTLED, _NOISY_SETTLED = 0.1, 1e-3
+# P is near the end of the path once a step changes it by less than this fraction.
+_NEAR_THE_END = 0.5
+# The extra inputs limit the size of P until their squared gain times |P| is below this.
+_NEGLIGIBLE_INPUT = 1e-3
 
 
 class Homotopy(NamedTuple):
@@ -54,6 +59,7 @@ class Homotopy(NamedTuple):
     steps: Number
     imaginary: Number  # |Im P| / |P|
     moved: Number  # the norm of the last step, relative to |P|
+    settled: Flag  # whether the imaginary part has converged
     broken: Flag  # whether a step failed
     growth: Number  # of the norm of P in the last step
     accumulated_growth: Number  # the factor that P has gained since its growth last slowed
@@ -62,11 +68,6 @@ class Homotopy(NamedTuple):
     def real(self) -> Flag:
         """Whether the imaginary part is negligible."""
         return self.imaginary <= epsilon(self.imaginary) ** 0.25
-
-    @property
-    def settled(self) -> Flag:
-        """Whether the imaginary part has converged."""
-        return self.moved < _SETTLED * self.imaginary
 
     @property
     def runs_away(self) -> Flag:
@@ -107,6 +108,7 @@ def follow_homotopy(eq: Equation, active: Flag, steps: Number, max_steps: int) -
     decay = _NOISY_DECAY if noisy else _NOISE_FREE_DECAY
     limit = _NOISY_STEPS if noisy else _NOISE_FREE_STEPS
     precision = _NOISY_PRECISION if noisy else eps
+    settling = _NOISY_SETTLED if noisy else _NOISE_FREE_SETTLED
     doublings = jnp.finfo(eq.A.dtype).nmant + 5
     one, no = fill(eq.A, 1), jnp.zeros_like(active)
     first_P = _imaginary(one * identity(eq.A))
@@ -125,10 +127,11 @@ def follow_homotopy(eq: Equation, active: Flag, steps: Number, max_steps: int) -
         damping = path.damping * decay
         extra_input = path.extra_input * _EXTRA_INPUT_DECAY
         complex_game = _complex_game(eq, damping, extra_input)
-        # Starting from the last P is more accurate, unless that P is so large that forming its
-        # closed loop cancels most digits. Without noise any start leads to the same place.
-        moderate = noisy or norm(path.P) * squared_norm(eq.B) < eps**-0.25
-        point = linearize(complex_game, jnp.where(moderate, path.P, first_P))
+        # Without noise any start leads to the same place. The last P is the more accurate start,
+        # unless it is still far off, and so large that its closed loop cancels half the digits.
+        moderate = norm(path.P) * squared_norm(eq.B) < eps**-0.5
+        continued = noisy | moderate | (path.moved < _NEAR_THE_END)
+        point = linearize(complex_game, jnp.where(continued, path.P, first_P))
         P, *_ = fixed_point_step(
             complex_game,
             point,
@@ -140,17 +143,21 @@ def follow_homotopy(eq: Equation, active: Flag, steps: Number, max_steps: int) -
             patient=True,
         )
         size, growth = norm(P) + eps**0.5, norm(P) - norm(path.P)
-        moved = norm(P - path.P) / size
+        moved, imaginary = norm(P - path.P) / size, norm(P.imag) / size
         # Growth of P says nothing about the game while the extra inputs still limit its size.
-        growing = (growth > jnp.maximum(path.growth, 0)) & (path.extra_input * size < _SETTLED)
+        unlimited = path.extra_input * size < _NEGLIGIBLE_INPUT
+        growing = (growth > jnp.maximum(path.growth, 0)) & unlimited
         ahead = jnp.where(growing & monotone, OVERSHOOT * P, P)
         new = Homotopy(
             P=ahead,
             damping=damping,
             extra_input=extra_input,
             steps=path.steps + 1,
-            imaginary=norm(P.imag) / size,
+            imaginary=imaginary,
             moved=moved,
+            # Two steps from `first_P` make the same rounding error, which may be all of Im P. So
+            # their agreement shows nothing.
+            settled=continued & (moved < settling * imaginary),
             broken=no,
             growth=growth,
             accumulated_growth=jnp.where(
@@ -164,5 +171,5 @@ def follow_homotopy(eq: Equation, active: Flag, steps: Number, max_steps: int) -
         return choose(found, new, path._replace(steps=new.steps, broken=~no))
 
     damping, extra_input = _FIRST_DAMPING / decay * one, _FIRST_DAMPING / _EXTRA_INPUT_DECAY * one
-    first = Homotopy(first_P, damping, extra_input, steps, one, one, no, 0 * one, one)
+    first = Homotopy(first_P, damping, extra_input, steps, one, one, no, no, 0 * one, one)
     return iterate(step, first, running, limit)
