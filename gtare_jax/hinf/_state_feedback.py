@@ -77,9 +77,18 @@ class Optimum(Indexable, eqx.Module):
         return self.solution.message
 
 
+def _is_semidefinite(P: Array) -> Array:
+    """Whether P >= 0 to a tolerance of sqrt(eps), which is relative to each diagonal entry."""
+    slack = jnp.maximum(epsilon(P) ** 0.5 * jnp.abs(P), jnp.finfo(P.dtype).tiny)
+    return has_cholesky_factor(P + slack * eye_like(P))
+
+
 @jit_with_bounded_cache(16)
 def _require_stability(game: Game, solution: Solution) -> Solution:
-    useless = solution.success & ~is_mean_square_stable(game, None, solution.K2)
+    unproved = solution.success & ~is_mean_square_stable(game, None, solution.K2)
+    # The exact K2 stabilizes the plant if and only if P >= 0. So with such a P it is rounding that
+    # hides the stability, and not a gamma that is too small.
+    useless = unproved & ~_is_semidefinite(solution.P)
     if game.R22 is not None and (game.discrete or game.D2 is not None):
         # If R22 > 0, then R22(P) can lose its sign only if P is not positive semidefinite, which
         # means that gamma is too small.
@@ -87,8 +96,8 @@ def _require_stability(game: Game, solution: Solution) -> Solution:
         weighted = has_cholesky_factor(game.R22 * (1 - _WEIGHT_ROUNDINGS * epsilon(eye) * eye))
         weighted = lax.broadcast_to_rank(weighted, useless.ndim)
         useless |= weighted & (solution.status == Status.R22_NOT_POSITIVE)
-    status = jnp.where(useless, Status.LEVEL_NOT_ATTAINED.value, solution.status)
-    return with_status(solution, status)
+    status = jnp.where(unproved, Status.PRECISION_EXHAUSTED.value, solution.status)
+    return with_status(solution, jnp.where(useless, Status.LEVEL_NOT_ATTAINED.value, status))
 
 
 def attain(game: Game, method: Auto) -> Solution:
