@@ -45,6 +45,9 @@ from .._solver.task import Task
 _SAFETY_FACTOR = 2
 # When P is compared with the solution in a new basis, a larger error is reported as infinite.
 _LARGEST_ERROR = 0.1
+# That solution is refined to this many rounding errors, and not to the solver's tolerance, because
+# its own error counts towards the estimate.
+_REFERENCE_ROUNDINGS = 64
 
 
 @exportable
@@ -138,8 +141,10 @@ def _compare(task: Task, P: Matrix, active: Flag) -> tuple[Number, Number]:
     """The error and the condition, from the certified solution in a new basis."""
     task = task._replace(active=task.active & active)
     eq, low, origin, root, *_ = solve_in_new_basis(task)
-    found, verdict = refine(task._replace(eq=eq, low=low, origin=origin, P=root))
-    exact, eps = origin.value(found.P), epsilon(P)
+    eps = epsilon(P)
+    tight = task.tolerance._replace(rtol=_REFERENCE_ROUNDINGS * eps)
+    found, verdict = refine(task._replace(eq=eq, low=low, origin=origin, P=root, tolerance=tight))
+    exact = origin.value(found.P)
     error = _SAFETY_FACTOR * (
         ratio(_size(task, P - exact), _size(task, exact)) + verdict.error + eps
     )

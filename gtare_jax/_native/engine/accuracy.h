@@ -11,6 +11,7 @@ namespace gtare {
 
 constexpr double kSafetyFactor = 2;
 constexpr double kLargestError = 0.1;
+constexpr double kReferenceRoundings = 64;
 
 struct Accuracy {
   Array error, condition, decay;
@@ -83,7 +84,8 @@ template <class V>
 Judgement<V> compare(const Task<V, int>& task, const Equation<V, int>& low, const Matrix<V, int>& P,
                      Flag<V> active) {
   const double eps = V::kEpsilon;
-  const auto there = solve_in_new_basis(task, low, symmetric(P), active);
+  auto there = solve_in_new_basis(task, low, symmetric(P), active);
+  there.task.tolerance.rtol = kReferenceRoundings * eps;
   const auto [found, verdict] = refine(there.task, there.low, there.root.P, V(0), active);
   const auto exact = there.origin->value(found.P);
   const V off = ratio(user_size(task, P - exact), user_size(task, exact));
