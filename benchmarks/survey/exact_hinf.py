@@ -8,6 +8,9 @@ from .exact import Game, Wide, evaluate, without_noise
 
 # Against the largest entry, a negative eigenvalue of this size is rounding.
 _ROUNDING = 1e-35
+# The largest residual of a root, relative to its terms, and where those vanish. Next to the best
+# gamma a matrix that is no root can have a relative residual of 1e-14.
+_RELATIVE_RESIDUAL, _ABSOLUTE_RESIDUAL = 1e-30, 1e-47
 # Enough for a pole at 1e-55 of the largest entry.
 _DOUBLINGS = 190
 
@@ -53,8 +56,9 @@ def _root(A: Wide, B: Wide, Q: Wide, S: Wide, R: Wide, start: float) -> Wide | N
     if root is None:
         return None
     # With poles on the axis, rounding at last lets the doubling converge to what is no root.
-    terms = abs(Q.rounded()) + abs(root.P.rounded()) @ abs(root.A.rounded()) + _ROUNDING
-    return root.P if (abs(np.diag(root.G.rounded())) < 1e-12 * np.diag(terms)).all() else None
+    terms = abs(Q.rounded()) + abs(root.P.rounded()) @ abs(root.A.rounded())
+    allowed = _RELATIVE_RESIDUAL * np.diag(terms) + _ABSOLUTE_RESIDUAL
+    return root.P if (abs(np.diag(root.G.rounded())) < allowed).all() else None
 
 
 def _closed_loop(plant: Blocks, controller: list[np.ndarray]) -> dict[str, Wide]:

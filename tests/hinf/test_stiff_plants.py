@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gtare_jax as gt
+from benchmarks.survey.exact_hinf import is_attainable
 from gtare_jax import Status, hinf
 
 N = 4
@@ -51,6 +52,16 @@ def test_a_loop_too_stiff_to_be_proved_stable_does_not_blame_gamma(dtype):
     status = np.asarray(hinf.solve(stiff_plants(dtype, 2048), 2.0, throw=False).status)
     assert not set(status) & {Status.LEVEL_NOT_ATTAINED, Status.NO_SOLUTION_FOUND}
     assert np.mean(status == Status.SUCCESS) > 0.85
+
+
+def test_the_survey_finds_the_best_gamma_of_these_plants():
+    plants = stiff_plants(np.float64, 16, measured=True)
+    for k in range(16):
+        x = {name: np.asarray(getattr(plants, name))[k] for name in ("A", "Bw", "Bu", "Cz", "Cy")}
+        x |= {"Dzu": np.asarray(plants.Dzu), "Dyw": np.asarray(plants.Dyw)}
+        x["Dzw"] = np.zeros((N + 1, 2))
+        assert is_attainable(x, 1 + 1e-12, False)
+        assert not is_attainable(x, 1 - 1e-12, False)
 
 
 @pytest.mark.exhaustive
