@@ -8,8 +8,8 @@ from .exact import Game, Wide, evaluate, without_noise
 
 # Against the largest entry, a negative eigenvalue of this size is rounding.
 _ROUNDING = 1e-35
-# The largest residual of a root, relative to its terms, and where those vanish. Next to the best
-# gamma a matrix that is no root can have a relative residual of 1e-14.
+# A root's residual may be the first number times its terms, plus the second. Just below the best
+# gamma, a matrix that is not a root can have a relative residual below 1e-13.
 _RELATIVE_RESIDUAL, _ABSOLUTE_RESIDUAL = 1e-30, 1e-47
 # Enough for a pole at 1e-55 of the largest entry.
 _DOUBLINGS = 190

@@ -86,8 +86,8 @@ def _is_semidefinite(P: Array) -> Array:
 @jit_with_bounded_cache(16)
 def _require_stability(game: Game, solution: Solution) -> Solution:
     unproved = solution.success & ~is_mean_square_stable(game, None, solution.K2)
-    # The exact K2 stabilizes the plant if and only if P >= 0. So with such a P it is rounding that
-    # hides the stability, and not a gamma that is too small.
+    # The exact K2 stabilizes the plant if and only if P >= 0. So if P >= 0, the stability test
+    # failed because of rounding, and gamma is not too small.
     useless = unproved & ~_is_semidefinite(solution.P)
     if game.R22 is not None and (game.discrete or game.D2 is not None):
         # If R22 > 0, then R22(P) can lose its sign only if P is not positive semidefinite, which
