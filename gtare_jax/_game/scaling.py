@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.floats import power_of_two
+from .._linalg.floats import epsilon, power_of_two
 from .._linalg.loops import iterate
 from .._linalg.lyapunov import Lyapunov, for_each_channel
 from .._linalg.norms import diagonal, every, largest_entry, row_sums, total
@@ -27,6 +27,10 @@ _SWEEPS = 100
 # The scale of a state that neither B nor Q involves can drift without limit. So scales are kept
 # within this fraction of the type's exponent range, so that their squares are finite.
 _EXPONENT_RANGE = 0.4
+# An input counts as cheap while it makes the balanced game over this many times as fast as A.
+_CHEAP_RATIO = 4
+# With a relative degree of k, each reduction of its gain takes a k-th off that ratio's logarithm.
+_REDUCTIONS = 30
 
 
 class Scaling(NamedTuple):
@@ -179,3 +183,30 @@ def balance_again(eq: Equation) -> Scaling:
     ones = (jnp.ones_like(X[..., :1, :]) for X in (eq.A, t(eq.B)))
     found = balance(apply(eq, Scaling(*ones, rate=1 / eq.h)))
     return found._replace(rate=found.rate / eq.h)
+
+
+def without_cheap_inputs(eq: Equation) -> Equation:
+    """A balanced game, with each cheap input's column of B reduced, and balanced anew.
+
+    The size of a column has no bearing on stabilizability. But balancing for cheap control inflates
+    some entries of A, and beside those the others would pass for rounding errors. A discrete game
+    is never faster than its step, and is left as it is.
+    """
+    if eq.h is not None:
+        return eq
+
+    def ratios(now: tuple[Equation, Number]) -> Matrix:
+        game, open_loop_rate = now
+        return t(row_sums(t(game.B) ** 2)) / (rows(eq.A) * open_loop_rate)
+
+    def reduce(now: tuple[Equation, Number]) -> tuple[Equation, Number]:
+        game, open_loop_rate = now
+        # A greater reduction at once could make the square of B underflow.
+        game = dataclasses.replace(game, B=game.B / ratios(now).clip(1, 1 / epsilon(eq.A)))
+        scaling = balance(game)
+        return apply(game, scaling), open_loop_rate / scaling.rate
+
+    first = eq, balance_system(eq.open_loop).rate
+    return iterate(
+        reduce, first, lambda now: largest_entry(ratios(now)) > _CHEAP_RATIO, _REDUCTIONS
+    )[0]

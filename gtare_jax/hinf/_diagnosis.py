@@ -4,24 +4,43 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._game.equation import Equation
+from .._game.scaling import apply, balance, without_cheap_inputs
 from .._linalg.floats import scale_of
-from .._linalg.matrices import padded
+from .._linalg.matrices import eye_like, padded, size_of
+from .._linalg.products import matmul
+from .._linalg.stacks import Matrix, identity
+from .._runtime.batching import as_single_lane_stacks
 from .._solver import is_unstabilizable
 from ._plant import Plant, for_each_plant
-from ._scaling import balanced_scaling, scaled
 from ._system_matrix import filled
 
 
+def _balanced_pair(eq: Equation) -> tuple[Matrix, Matrix]:
+    eq = without_cheap_inputs(apply(eq, balance(eq)))
+    return eq.A if eq.h is None else identity(eq.A) + eq.h * eq.A, eq.B
+
+
 def _pairs(plant: Plant, _: object) -> tuple[Array, Array]:
-    """The balanced pair (A, Bu) and, with a measurement, (A', Cy'), along a last batch axis."""
-    x = filled(scaled(plant, balanced_scaling(plant)))
-    drifts, inputs = [x["A"]], [x["Bu"]]
+    """The pair (A, Bu) and, with a measurement, (A', Cy'), along a last batch axis.
+
+    Each is balanced with the weights of its own Riccati equation.
+    """
+    x = filled(lax.stop_gradient(plant))
+    systems = [(x["A"], x["Bu"], x["Cz"], x["Dzu"])]
     if plant.Cy is not None:
-        drifts, inputs = [*drifts, x["A"].mT], [*inputs, x["Cy"].mT]
-    inputs = [B / scale_of(jnp.abs(B).max(-2, keepdims=True)) for B in inputs]
-    width = max(B.shape[-1] for B in inputs)
-    inputs = [padded(B, columns=(0, width - B.shape[-1])) for B in inputs]
-    return jnp.stack(drifts, -3), jnp.stack(inputs, -3)
+        systems.append((x["A"].mT, x["Cy"].mT, x["Bw"].mT, x["Dyw"].mT))
+    width = max(B.shape[-1] for _, B, _, _ in systems)
+
+    def regulator(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, ...]:
+        B, D = (padded(X, columns=(0, width - X.shape[-1])) for X in (B, D))
+        z = scale_of(size_of(C) + size_of(D))
+        return A, B, matmul(C.mT / z, C / z), matmul(D.mT / z, D / z)
+
+    A, B, Q, R = (jnp.stack(X, -3) for X in zip(*(regulator(*s) for s in systems), strict=True))
+    drift, h = (A - eye_like(A), jnp.ones_like(A[..., :1, :1])) if plant.discrete else (A, None)
+    A, B = as_single_lane_stacks(_balanced_pair, Equation(drift, B, Q, R, None, None, None, h, 0))
+    return A, B / scale_of(jnp.abs(B).max(-2, keepdims=True))
 
 
 def has_fixed_unstable_pole(plant: Plant, wanted: Array) -> Array:

@@ -50,7 +50,8 @@ def test_only_a_gamma_below_the_best_has_no_solution(native, dtype):
 @each_type
 def test_a_loop_too_stiff_to_be_proved_stable_does_not_blame_gamma(dtype):
     status = np.asarray(hinf.solve(stiff_plants(dtype, 2048), 2.0, throw=False).status)
-    assert not set(status) & {Status.LEVEL_NOT_ATTAINED, Status.NO_SOLUTION_FOUND}
+    false_causes = {Status.LEVEL_NOT_ATTAINED, Status.NO_SOLUTION_FOUND, Status.NOT_STABILIZED}
+    assert not set(status) & false_causes
     assert np.mean(status == Status.SUCCESS) > 0.85
 
 

@@ -89,7 +89,8 @@ V cause_from_homotopy(const Transformation<V>& origin, const Homotopy<V>& path, 
 template <class V>
 V stabilizability_margin(const Equation<V, int>& eq, V rate, Flag<V> active) {
   const V allowed = std::pow(V::kEpsilon, kStabilizabilityDigits) * minimum(1, kRateSlack * rate);
-  const V found = distance<V>({eq.A, {}, eq.step}, eq.B, active, allowed);
+  const auto game = without_cheap_inputs(eq, active);
+  const V found = distance<V>({game.A, {}, game.step}, game.B, active, allowed);
   return (found + V::kEpsilon) / allowed;
 }
 

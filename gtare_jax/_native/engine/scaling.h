@@ -13,6 +13,8 @@ namespace gtare {
 constexpr double kBalancedRatio = 4;
 constexpr int kSweeps = 100;
 constexpr double kExponentRange = 0.4;
+constexpr double kCheapRatio = 4;
+constexpr int kReductions = 30;
 
 // The factors in x = state * x_scaled and u = input * u_scaled. Rates are divided by `rate`.
 template <class V, class N>
@@ -183,6 +185,31 @@ template <class V>
 Scaling<V, int> balance_system(const Lyapunov<V, int>& L) {
   const int n = L.A.rows;
   return balance<V, int>({L.A, zeros<V>(n, 0), zeros<V>(n, n), {}, {}, L.C, {}, L.step, 0}, true);
+}
+
+// A balanced game, with each cheap input's column of B reduced, and balanced anew.
+template <class V>
+Equation<V, int> without_cheap_inputs(Equation<V, int> eq, Flag<V> active) {
+  if (eq.step.discrete || !any(active)) return eq;
+  const int n = eq.A.rows, m = eq.R.rows;
+  V open_loop_rate = balance_system<V>({eq.A, eq.C, eq.step}).rate;
+  for (int reduction = 0; reduction < kReductions; ++reduction) {
+    const auto ratios = column(m, [&](int j) {
+      return sum(n, [&](int i) { return square(eq.B(i, j)); }) / (n * open_loop_rate);
+    });
+    active = active & (largest(ratios) > kCheapRatio);
+    if (!any(active)) break;
+    const auto reduced = [&](int i, int j) {
+      return eq.B(i, j) / minimum(maximum(ratios[j], 1), 1 / V::kEpsilon);
+    };
+    update(active, eq.B, tabulate(n, m, reduced));
+    const auto found = balance(eq);
+    const Scaling<V, int> scaling{only_where(active, found.state, 1),
+                                  only_where(active, found.input, 1), where(active, found.rate, 1)};
+    eq = rescaled(eq, scaling);
+    open_loop_rate = open_loop_rate / scaling.rate;
+  }
+  return eq;
 }
 
 }  // namespace gtare
