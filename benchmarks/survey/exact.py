@@ -170,16 +170,26 @@ def _lyapunov_solver(at: Root, T: Wide, discrete: bool) -> Callable[[np.ndarray]
     return solve
 
 
+def _balancing(at: Root, T: Wide) -> np.ndarray:
+    """The factors for the columns of T that balance the closed loop in that basis."""
+    V = T.inverse()
+    sizes = sum(abs((V @ X @ T).rounded()) for X in (at.A, *at.C))
+    return scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+
+
 def _newton(game: Game, at: Root, tolerance: float) -> Root | None:
     for _ in range(_NEWTON_STEPS):
         # A singular P has no basis in which it is the identity.
         T = normalizing(at.P + Wide(_NEGLIGIBLE * at.P.norm() * np.eye(len(at.P))))[0]
+        # If a step is about to turn its null space, the closed loop is badly scaled in that basis.
+        scales = _balancing(at, T)
+        T = T @ Wide(np.diag(scales))
         solve, V = _lyapunov_solver(at, T, game.discrete), T.inverse()
         if np.linalg.eigvalsh(solve(np.eye(len(T))))[0] <= 0:
             return None
         Z = solve((T.T @ at.G @ T).rounded())
         at = evaluate(game, at.P + V.T @ Wide(Z) @ V)
-        if np.linalg.norm(Z) < tolerance:
+        if np.linalg.norm(Z / np.outer(scales, scales)) < tolerance:
             return at
     return None
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 from benchmarks.survey.families import Problem, Shape
 from benchmarks.survey.judge import judge, verdict_on
@@ -66,3 +67,17 @@ def test_the_reference_solves_noisy_games_whose_P_is_singular():
             case = examine("hidden states", Problem(blocks, start=start), shape)
             assert case.P is not None
             np.testing.assert_allclose(case.P[0], P, rtol=1e-14, atol=1e-14)
+
+
+def test_the_reference_confirms_a_float32_answer_whose_null_space_is_slightly_turned():
+    """With Q = 0 the stable modes span the null space of P. Zero noise selects Newton's method."""
+    n, rng = 6, np.random.default_rng(0)
+    for _ in range(20):
+        A, B = rng.standard_normal((n, n)) / n**0.5, rng.standard_normal((n, 2))
+        blocks = {"A": A, "B1": B[:, :1], "B2": B[:, 1:], "C": 0 * A[None], "Q": 0 * A}
+        blocks |= {"R11": -np.eye(1), "R22": np.eye(1)}
+        P = scipy.linalg.solve_continuous_are(A, B, 0 * A, np.diag([-1.0, 1.0]))
+        problem = Problem(blocks, start=np.float64(np.float32(P)))
+        case = examine("hidden states", problem, Shape(n, 1, 1, 1, single=True))
+        assert case.movement < 0.1
+        assert np.linalg.norm(case.P[0] - P) <= 1e-8 * np.linalg.norm(P)
