@@ -1,5 +1,6 @@
 """The promises on a mesh. They run here on one device, and again in a process that has four."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -96,15 +97,27 @@ def test_members_stay_on_their_devices(name):
         np.testing.assert_allclose(Y, expected[key], rtol=1e-3, atol=1e-4)
 
 
+def groups(size=8):
+    """CI's sample, and the other entries in groups small enough for the time limit of a process."""
+    sample = [name for name in TRACED if name in entries()]
+    others = [name for name in TRACED if name not in sample]
+    count = math.ceil(len(others) / size)
+    return [pytest.param(sample, id="sample")] + [
+        pytest.param(others[i::count], id=f"group {i}", marks=pytest.mark.exhaustive)
+        for i in range(count)
+    ]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "marks", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)]
-)
-def test_on_four_devices(marks, tmp_path):
+@pytest.mark.parametrize("names", groups())
+def test_on_four_devices(names, tmp_path):
+    tests = [f"{__file__}::test_every_way_traces[{name}]" for name in names]
     for name, entry in TABLE.items():
-        if (name in entries()) != (marks == "exhaustive"):
+        if name in names:
             results = jax.jit(function_of(entry))(inputs_of(entry, np.float32, failing=True))
             np.savez(tmp_path / f"{name}.npz", **results)
-    arguments = "-m", "pytest", "-q", "-m", marks, "-k", "not test_on_four_devices", __file__
+            tests.append(f"{__file__}::test_members_stay_on_their_devices[{name}]")
+    arguments = "-m", "pytest", "-q", "-m", "", *tests
     result = run_python(*arguments, JAX_NUM_CPU_DEVICES="4", ON_ONE_DEVICE=str(tmp_path))
     assert result.returncode == 0, result.stdout
+    assert f"{len(tests)} passed" in result.stdout
