@@ -40,9 +40,12 @@ SECTIONS = {
 def _survey(arguments: argparse.Namespace) -> None:
     from . import survey
 
-    print(survey.report(survey.run(arguments.output / "survey", arguments.seed)))
-    if not os.environ.get("GTARE_ENGINE"):
-        print(f"\n{survey.of_output_feedback(arguments.seed)}")
+    folder = arguments.output / "survey"
+    if arguments.sections == ["survey"]:
+        print(survey.report(survey.run(folder, arguments.seed)), end="\n\n")
+        if not os.environ.get("GTARE_ENGINE"):
+            print(survey.of_output_feedback(arguments.seed), end="\n\n")
+    print(survey.of_plans(folder, arguments.seed))
 
 
 def main() -> None:
@@ -51,13 +54,14 @@ def main() -> None:
         "sections",
         nargs="*",
         help=f"any of {', '.join(SECTIONS)}; default: all. Or gpu, followed by words that choose "
-        "among its cases. Or survey, which judges answers in high precision",
+        "among its cases. Or survey, which judges answers in high precision; survey plans "
+        "judges only finite horizons",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--cases", type=Path, help="public problems, for the fleets")
     parser.add_argument("--seed", type=int, default=0, help="of the survey")
     arguments = parser.parse_args()
-    if arguments.sections == ["survey"]:
+    if arguments.sections in (["survey"], ["survey", "plans"]):
         return _survey(arguments)
     if arguments.sections[:1] == ["gpu"]:
         return pkgutil.resolve_name(f"{__package__}.gpu:report")(arguments.sections[1:])

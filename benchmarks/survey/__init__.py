@@ -13,7 +13,7 @@ from tqdm import tqdm
 from gtare_jax import Status
 
 from ..timing import configure, cores, duration, table
-from . import controllers
+from . import controllers, plan_reference, plans
 from .families import FAMILIES, Shape
 from .judge import Verdict, judge
 from .reference import SHAPES, stored
@@ -41,6 +41,16 @@ def run(folder: Path, seed: int = 0) -> list[Verdict]:
 def of_output_feedback(seed: int = 0) -> str:
     work = functools.partial(controllers.judge, seed=seed)
     return controllers.report(_on_all_cores(work, controllers.SHAPES))
+
+
+def _plans_of_a_shape(folder: Path, seed: int, shape: plans.Shape) -> list[plans.Verdict]:
+    return plans.judge(shape, plan_reference.stored(shape, seed, folder))
+
+
+def of_plans(folder: Path, seed: int = 0) -> str:
+    """The report on finite horizons. The exact plans are kept in the folder, for the next run."""
+    work = functools.partial(_plans_of_a_shape, folder, seed)
+    return plans.report(_on_all_cores(work, plan_reference.SHAPES))
 
 
 def _share(flags: list[bool]) -> str:
