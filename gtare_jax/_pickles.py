@@ -18,10 +18,11 @@ _FORMER_MODULES = {
     **dict.fromkeys(["hinf._level", "hinf._optimum", "hinf._synthesis"], "hinf"),
     "_solution.wording": "_pickles",
     "_analysis": "",
+    "_analysis.horizon": "_horizon",
     **{
         f"_analysis.{name}": f"{folder}.{name}"
         for folder, names in {
-            "_horizon": "horizon rollout",
+            "_horizon": "rollout",
             "_judging": "accuracy decay gains lyapunov residual responses stationary",
             "_simulation": "moments sampling simulation",
             "_solver": "history",
@@ -82,3 +83,30 @@ def restore(instance: Any, state: dict[str, Any]) -> None:
             field.name, None if field.default is dataclasses.MISSING else field.default
         )
     vars(instance).update(state)
+
+
+def on_its_nodes(plan: Any) -> tuple[Any, Any]:
+    """A continuous plan of format 3 with all its nodes as times, and the places of its own times.
+
+    It held no game. Besides its times it had 63 nodes, with the times to go T (j / 64)^3, and held
+    by how much [K k] differed from its straight line at each.
+    """
+    jax = importlib.import_module("jax")
+    jnp, ts, (m1, n) = jax.numpy, plan.ts, plan.K1.shape[-2:]
+    shares = (jnp.arange(1, 64, dtype=ts.dtype) / 64) ** 3
+    nodes = jnp.concatenate([ts, ts[-1] - (ts[-1] - ts[0]) * shares])
+    order = jnp.argsort(nodes)
+    weights = jax.vmap(lambda row: jnp.interp(nodes[order], ts, row))(
+        jnp.eye(len(ts), dtype=ts.dtype)
+    )
+
+    def at_the_nodes(X: Any) -> Any:
+        return jnp.einsum("tk,...tij->...kij", weights, X, precision="highest")
+
+    between, players = plan._between, {"1": slice(m1), "2": slice(m1, None)}
+    fields = {"P": at_the_nodes(plan.P), "p": None, "c": None, "ts": nodes[order], "_between": None}
+    for k, rows in players.items():
+        fields[f"K{k}"] = at_the_nodes(getattr(plan, f"K{k}")) + between[..., rows, :n]
+        if (offset := getattr(plan, f"k{k}")) is not None:
+            fields[f"k{k}"] = at_the_nodes(offset[..., None])[..., 0] + between[..., rows, n]
+    return dataclasses.replace(plan, **fields), jnp.argsort(order)[: len(ts)]

@@ -78,11 +78,16 @@ def cross_weight(eq: Equation, P: Matrix) -> Matrix:
     return N if eq.S is None else N + eq.S
 
 
+def have_their_signs(R: Matrix, maximizers: int) -> tuple[Flag, Flag]:
+    """Whether R11 < 0, and whether R22 > 0, as Cholesky's method finds."""
+    m1 = maximizers
+    return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:, m1:, :])
+
+
 def signs_hold(eq: Equation, R: Matrix) -> tuple[Flag, Flag]:
     """Whether R11 < 0, and whether R22 > 0, by more than the rounding of a singular matrix."""
-    m1, m = eq.maximizers or 0, 0 if eq.maximizers is None else rows(R)
-    R = R * (1 - 2 * m * epsilon(R) * identity(R))
-    return is_positive_definite(-R[..., :m1, :m1, :]), is_positive_definite(R[..., m1:m, m1:m, :])
+    R = R[..., :0, :0, :] if eq.maximizers is None else R
+    return have_their_signs(R * (1 - 2 * rows(R) * epsilon(R) * identity(R)), eq.maximizers or 0)
 
 
 def closed_loop(eq: Equation, K: Matrix) -> Lyapunov:

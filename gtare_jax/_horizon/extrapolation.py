@@ -2,11 +2,10 @@
 
 The method is the linearly implicit Euler method with extrapolation (Hairer and Wanner, 1996). The
 derivative of G is the closed loop's Lyapunov operator, so each of its substeps is one Lyapunov
-equation, and stiff drift or noise does not limit the step. Arrays here are stacks.
+equation, and stiff drift or noise does not limit the step. Arrays here are stacks in float64.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,52 +14,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._game.equation import (
-    Equation,
-    closed_loop,
-    coupling,
-    cross_weight,
-    input_weight,
-    residual_at,
-)
+from .._game.equation import Equation, closed_loop, coupling, cross_weight, residual_at
 from .._linalg.lyapunov import Lyapunov
+from .._primitives.floats import scale_of
+from .._primitives.norms import diagonal, largest_entry
 from .._primitives.products import mul
-from .._primitives.stacks import Flag, Matrix, Number, rows, symmetric, t
-from .._runtime.batching import over_problems
-from .._runtime.chunks import from_stacks, map_chunks, to_stacks
-from .._runtime.masking import only_where
+from .._primitives.stacks import Flag, Matrix, Number, places, symmetric, t
+from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import vary_together
-from .._solver.derivatives import solve_lyapunov, solve_with_inverse
-from .recursion import cost_of_noise, inverse_weight
+from .._solver.derivatives import solve_lyapunov
+from .intervals import Span
+from .stage import cost_of_noise
+from .weight import Weight, weight_at
 
+# A step is taken with each of these numbers of substeps. Its order is how many of them are used.
+COUNTS = (1, 2, 3, 4, 6, 8, 12)
 # Extrapolation magnifies the errors of the substeps, so they get nearly all digits.
 _SUBSTEP_DIGITS = 0.9
-
-
-def substep_counts(like: Array) -> tuple[int, ...]:
-    """A step is taken with each of these numbers of substeps.
-
-    The order of the method is the length of this tuple.
-    """
-    return (1, 2, 3, 4, 6, 8, 12) if like.dtype == np.float64 else (1, 2, 3, 4)
-
-
-class Weight(NamedTuple):
-    """R(P), with its inverse and the status of its signs."""
-
-    R: Matrix
-    inverse: Matrix
-    status: Number
-
-    def solve(self, M: Matrix) -> Matrix:
-        return solve_with_inverse(self.R, self.inverse, M)
-
-
-def weight_at(eq: Equation, P: Matrix) -> Weight:
-    R = input_weight(eq, P)
-    examine = functools.partial(map_chunks, functools.partial(inverse_weight, eq), n=rows(R) or 1)
-    inverse, status = to_stacks(over_problems(examine, lax.stop_gradient(from_stacks(R))))
-    return Weight(R, only_where(status == 0, inverse), status)
+# The error of an entry below this fraction of the largest is measured relative to that fraction.
+_SMALL_ENTRY = 1e-3
 
 
 class Slope(NamedTuple):
@@ -78,6 +50,19 @@ def slope_at(eq: Equation, W: Matrix | None, P: Matrix) -> Slope:
     return Slope(residual_at(eq, P, K) + cost_of_noise(W, P), closed_loop(eq, K), K, weight)
 
 
+def sizes_of(P: Matrix, n: int) -> Matrix:
+    """The size that each entry's error is measured relative to.
+
+    The first n states are the game's own.
+    """
+    P, own = jnp.abs(lax.stop_gradient(P)), places(P) < n
+    # The value's quadratic terms are not judged against its linear ones, nor those against c.
+    floor = jnp.where(own | t(own), largest_entry(P[..., :n, :, :]), largest_entry(P))
+    floor = jnp.where(own & t(own), largest_entry(P[..., :n, :n, :]), floor)
+    roots = jnp.sqrt(diagonal(P))
+    return P + roots * t(roots) + _SMALL_ENTRY * floor + float(jnp.finfo(P.dtype).tiny) ** 0.5
+
+
 def _weights(counts: np.ndarray) -> np.ndarray:
     """The Lagrange weights that extrapolate a polynomial in 1 / count to zero."""
     return np.array([np.prod([k / (k - j) for j in counts if j != k]) for k in counts])
@@ -88,12 +73,17 @@ class Step(NamedTuple):
     scales: Matrix  # of the states, for the Lyapunov solves
     active: Flag
 
+    @classmethod
+    def of(cls, P: Matrix, G: Matrix, h: Number, active: Flag, n: int) -> "Step":
+        h = jnp.where(active, h, 1)
+        return cls(h, scale_of(lax.rsqrt(diagonal(sizes_of(abs(P) + h * abs(G), n)))), active)
+
 
 def extrapolate(
-    L: Lyapunov, G: Matrix, remainder: Callable[[Matrix], Matrix | float], step: Step
+    L: Lyapunov, rest: Callable[[Matrix, Number], Matrix], step: Step, counts: Sequence[int]
 ) -> tuple[Matrix, Matrix]:
-    """Z after a step of dZ/ds = G + L(Z) + remainder(Z) from zero, and an estimate of its error."""
-    counts = np.array(substep_counts(G))
+    """Z after a step of dZ/ds = L(Z) + rest(Z, s) from zero, and an estimate of its error."""
+    zero = jnp.zeros_like(step.scales * t(step.scales))
 
     def euler(count: Array) -> Matrix:
         rate = count / step.h
@@ -101,30 +91,40 @@ def extrapolate(
 
         def substep(Z: Matrix, index: Array) -> tuple[Matrix, None]:
             wanted = step.active & (index < count)
-            problem = from_stacks((damped, G + rate * Z + remainder(Z), step.scales, wanted))
+            given = rate * Z + rest(Z, jnp.where(wanted, (index + 1) / rate, 0))
+            problem = from_stacks((damped, given, step.scales, wanted))
             return jnp.where(wanted, to_stacks(solve_lyapunov(*problem, _SUBSTEP_DIGITS)), Z), None
 
-        start = vary_together(jnp.zeros_like(G), step)
-        return lax.scan(substep, start, jnp.arange(counts[-1], dtype=G.dtype))[0]
+        return lax.scan(substep, vary_together(zero, step), np.arange(counts[-1], dtype=float))[0]
 
-    Z = jax.vmap(euler)(jnp.asarray(counts, G.dtype))
-    best = _weights(counts)
-    error = best - np.append(0, _weights(counts[1:]))
+    Z, best = jax.vmap(euler)(np.array(counts, float)), _weights(np.array(counts))
+    error = best - np.append(0, _weights(np.array(counts[1:])))
 
     def combined(weights: np.ndarray) -> Matrix:
-        return jnp.sum(weights.astype(G.dtype).reshape(-1, *[1] * G.ndim) * (Z - Z[-1:]), 0)
+        return jnp.sum(weights.reshape(-1, *[1] * zero.ndim) * Z, 0)
 
-    return Z[-1] + combined(best), combined(error)
+    return combined(best), combined(error)
 
 
 def change_over(
-    eq: Equation, W: Matrix | None, P: Matrix, slope: Slope, step: Step
+    span: Span, share: Number, P: Matrix, slope: Slope, step: Step, counts: Sequence[int]
 ) -> tuple[Matrix, Matrix]:
-    """The change of P in a step, and an estimate of its error."""
+    """The change of P in a step from that share of the interval, and an estimate of its error."""
+    eq, W = span.at(share)
 
-    def remainder(Z: Matrix) -> Matrix:
+    def rest(Z: Matrix, time: Number) -> Matrix:
+        if span.varies:
+            later = share + time / jnp.where(step.active, span.length, 1)
+            return slope_at(*span.at(later), P + Z).G - slope.L(Z)
         weight = slope.weight if eq.has_fixed_weight else weight_at(eq, P + Z)
         N = coupling(eq, Z, slope.L)
-        return cost_of_noise(W, Z) - symmetric(mul(t(N), weight.solve(N)))
+        return slope.G + cost_of_noise(W, Z) - symmetric(mul(t(N), weight.solve(N)))
 
-    return extrapolate(slope.L, slope.G, remainder, step)
+    return extrapolate(slope.L, rest, step, counts)
+
+
+def carried(L: Lyapunov, X: Matrix, step: Step, counts: Sequence[int]) -> tuple[Matrix, Matrix]:
+    """X after a step of dX/ds = L(X), and an estimate of its error."""
+    slope = L(X)
+    Z, error = extrapolate(L, lambda *_: slope, step, counts)
+    return X + Z, error

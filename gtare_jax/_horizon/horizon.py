@@ -1,177 +1,123 @@
 """The game over a finite horizon."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
-from .._game.affine import discounted, has_offsets, homogeneous
-from .._game.arrays import require
-from .._game.assembly import Parts, blocks_to_parts, whole_parts
+from .._game.affine import are_impossible, has_offsets, homogeneous
+from .._game.arrays import as_switch, require
+from .._game.assembly import Parts, blocks_to_parts
 from .._game.game import BLOCKS, FIELDS, Game, blocks_of, has_terms
 from .._game.shapes import Block, batch_shape, conform
-from .._pickles import restore
+from .._primitives import double_double
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.concrete import is_concrete
-from .._runtime.exporting import exportable
-from .._runtime.indexing import Indexable, ranks_beyond
 from .._runtime.masking import all_finite, only_where
-from .._runtime.sharding import batch_of, broadcast, on_each_device
-from .._simulation.closed_loop import read_times
+from .._runtime.sharding import batch_of, on_each_device
+from .._simulation.closed_loop import check_size, read_times, width_of
 from .._solution.messages import Messages, with_advice
 from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solver.offsets import input_status, masked
-from .differential import integrate
-from .grid import grid_of
+from .continuous import integrate
+from .intervals import with_a_rate
+from .plan import Horizon, TimeAxis
+from .precision import OUTCOME, Fields, Sizes
 from .recursion import recur
 
 _ENDS = {"A": BLOCKS["A"], "P_end": BLOCKS["A"], "p_end": Block("n")}
 
 
-@dataclasses.dataclass(frozen=True)
-class TimeAxis:
-    """Whether a plan's game had an axis for time, if that is known.
-
-    All compare equal, so that plans are one kind of pytree however they were made.
-    """
-
-    present: bool | None = dataclasses.field(compare=False, default=None)
+def with_time_axis(
+    blocks: Mapping[str, Array], shapes: Mapping[str, Block] = FIELDS
+) -> dict[str, Array]:
+    """The blocks of a game that is the same at all times."""
+    return {name: jnp.expand_dims(X, -1 - shapes[name].rank) for name, X in blocks.items()}
 
 
-@exportable
-class Horizon(Indexable, eqx.Module):
-    """The saddle point over a finite horizon: u1 = K1[k] x + k1[k], and u2 likewise, at time k.
-
-    Every field but `ts` has the batch axes in front. A failed game has NaN in its values and
-    strategies. `k1`, `k2`, `p` and `c` are `None` unless the game has offsets, additive noise or a
-    discount, or `p_end` is given.
-
-    Attributes:
-        P: The quadratic term of the value, times x n x n. From time k on, the value is x'P[k]x +
-            2p[k]'x + c[k], discounted to that time. The last is the terminal weight.
-        K1: Player 1's gains, steps x m1 x n. In discrete time there is one step fewer than there
-            are times, and in continuous time there are as many.
-        K2: Player 2's gains, steps x m2 x n.
-        success: Whether P stayed finite, with R11(P) < 0 and R22(P) > 0, all the way.
-        status: A `Status`, as an integer.
-        failed_step: The step k at which the game failed on its way back from the end, or -1. In
-            continuous time that is between `ts[k]` and `ts[k + 1]`, or at the last time.
-        k1: Player 1's constant terms, steps x m1.
-        k2: Player 2's constant terms, steps x m2.
-        p: The linear term of the value, times x n.
-        c: The constant term of the value, one for each time.
-        ts: The times of a continuous game, and otherwise `None`.
-
-    Example:
-        >>> import gtare_jax as gt
-        >>> game = gt.Game(A=1.0, B2=1.0, Q=0.0, R22=1.0, discrete=True)
-        >>> print(*(f"{P:.2f}" for P in gt.finite_horizon(game, 1.0, steps=3).P[:, 0, 0]))
-        0.25 0.33 0.50 1.00
-    """
-
-    P: Float[Array, "*batch times n n"]
-    K1: Float[Array, "*batch steps m1 n"]
-    K2: Float[Array, "*batch steps m2 n"]
-    success: Bool[Array, "*batch"]
-    status: Int[Array, "*batch"]
-    failed_step: Int[Array, "*batch"]
-    k1: Float[Array, "*batch steps m1"] | None = None
-    k2: Float[Array, "*batch steps m2"] | None = None
-    p: Float[Array, "*batch times n"] | None = None
-    c: Float[Array, "*batch times"] | None = None
-    ts: Float[Array, " times"] | None = None
-    # At each node of the `Grid`, by how much [K k] differs from its straight line.
-    _between: Array | None = eqx.field(default=None, kw_only=True, repr=False)
-    _time_axis: TimeAxis = eqx.field(static=True, default=TimeAxis(), kw_only=True, repr=False)
-
-    def _ranks(self) -> dict[str, int]:
-        return ranks_beyond(self.status, vars(self) | {"ts": None})
-
-    __setstate__ = restore
+def _parts(game: Game, ends: Mapping[str, Array], varying: bool) -> Parts:
+    """Their last leading axis is time."""
+    blocks = blocks_of(game) if varying else with_time_axis(blocks_of(game))
+    return blocks_to_parts(blocks, game.discrete, **with_time_axis(ends, _ENDS))
 
 
-def with_time_axis(blocks: Mapping[str, Array]) -> dict[str, Array]:
-    """The blocks of a game that is the same at each step."""
-    return {name: jnp.expand_dims(X, -1 - FIELDS[name].rank) for name, X in blocks.items()}
+def _plan_from(fields: Fields) -> Horizon:
+    status, step = (fields[name][..., 0, 0, 0] for name in OUTCOME)
+    found = {name: X[..., 0] if name[0] in "kp" else X for name, X in fields.items()}
+    found |= {"c": fields["c"][..., 0, 0]} if "c" in found else {}
+    return Horizon(**found | {"success": status == 0, "status": status, "failed_step": step})
 
 
-def _last_failure(statuses: Array) -> tuple[Array, Array]:
-    """Along the last axis: the last status that is not zero, and its place or -1."""
-    places = lax.broadcasted_iota(jnp.int32, statuses.shape, statuses.ndim - 1)
-    place = jnp.where(statuses != 0, places, -1).max(-1)
-    return jnp.where(places == place[..., None], statuses, 0).max(-1), place
-
-
-def _horizon(parts: Parts, P: Array, K: Array, status: Array, failed_step: Array) -> Horizon:
-    """Build the result from a P and a K in which the offsets, if any, are the last column."""
-    n, m1 = parts["B1"].shape[-2:]
-    P, K = only_where(status == 0, (P, K), jnp.nan)
-    gains = K[..., :m1, :n], K[..., m1:, :n]
-    offsets = ()
-    if has_offsets(parts):
-        offsets = K[..., :m1, n], K[..., m1:, n], P[..., :n, n], P[..., n, n]
-    return Horizon(P[..., :n, :n], *gains, status == 0, status, failed_step, *offsets)
-
-
-def _over_steps(parts: Parts, steps: int) -> Horizon:
-    """Run the recursion on parts whose last leading axis is time."""
-    rank = parts["A"].ndim - 3
-    whole = discounted(homogeneous(parts) if has_offsets(parts) else parts)
-    P, K, _, status = recur(steps, whole)
-    end = broadcast((whole["P_end"], P), rank)[0]
-    given = input_status({name: X for name, X in parts.items() if not name.endswith("_end")})
-    at_the_end = first_failure((all_finite(end, rank + 1), Status.NONFINITE_INPUT))
-    statuses = jnp.concatenate([jnp.where(given == 0, status[..., 0, 0], given), at_the_end], -1)
-    P = jnp.concatenate([P, end / 2 + end.mT / 2], -3)
-    return _horizon(parts, P, K, *_last_failure(statuses))
+def _over_steps(steps: int, parts: Parts) -> Horizon:
+    sizes = Sizes(*parts["B1"].shape[-2:], has_offsets(parts))
+    whole, impossible = homogeneous(parts) if sizes.offsets else dict(parts), are_impossible(parts)
+    del whole["h"]
+    # The recursion takes an impossible value for one that is not finite.
+    terms = {k: only_where(~impossible, whole[k], jnp.nan) for k in ("W", "discount") if k in parts}
+    plan = _plan_from(recur(sizes, steps, False, whole | terms))
+    if not terms:
+        return plan
+    places = lax.broadcasted_iota(jnp.int32, impossible.shape, impossible.ndim - 1)
+    there = (places == plan.failed_step[..., None]) | (impossible.shape[-1] == 1)
+    invalid = (impossible & there).any(-1) & (plan.status == Status.NONFINITE_INPUT)
+    return dataclasses.replace(plan, status=jnp.where(invalid, Status.INVALID_INPUT, plan.status))
 
 
 @jit_with_bounded_cache(32, hot=True)
-def _discrete(game: Game, ends: dict[str, Array], *, steps: int | None) -> tuple[Horizon, Parts]:
-    blocks = blocks_of(game) if steps is None else with_time_axis(blocks_of(game))
-    ends = {name: jnp.expand_dims(X, -1 - _ENDS[name].rank) for name, X in ends.items()}
-    parts = blocks_to_parts(blocks, True, **ends)
-    *batch, length = batch_of(parts)
-    count = length if steps is None else steps
-    return on_each_device(lambda parts: _over_steps(parts, count), parts, len(batch)), parts
+def _discrete(game: Game, ends: dict[str, Array], *, steps: int, varying: bool) -> Horizon:
+    parts = _parts(game, ends, varying)
+    return on_each_device(functools.partial(_over_steps, steps), parts, parts["A"].ndim - 3)
 
 
-def _over_times(inputs: tuple[Parts, Array]) -> Horizon:
-    rank = inputs[1].ndim - 1
-    parts, intervals = broadcast(inputs, rank)
-    given = input_status(parts)
+def _over_times(inputs: tuple[Parts, Parts]) -> Horizon:
+    parts, times = inputs
+    rank, given = parts["A"].ndim - 3, input_status(parts).max(-1)
     given = first_failure(
         (given == 0, given),
-        (all_finite(intervals, rank), Status.NONFINITE_INPUT),
-        ((intervals >= 0).all(-1), Status.INVALID_INPUT),
+        (all_finite(times, rank), Status.NONFINITE_INPUT),
+        ((times["length"] >= 0).all((-3, -2, -1)), Status.INVALID_INPUT),
     )
-    grid = grid_of(only_where(given == 0, intervals))
-    P, K, statuses = integrate(masked(parts, given == 0), grid.to_go[..., ::-1], given)
-    P, K = P[..., ::-1, :, :], K[..., ::-1, :, :]
-    status, node = _last_failure(statuses[..., ::-1])
-    step = jnp.take_along_axis(grid.intervals, node[..., None], -1, mode="clip")[..., 0]
-    own = grid.at_the_users_times(K)
-    plan = _horizon(parts, grid.at_the_users_times(P), own, status, jnp.where(node < 0, -1, step))
-    between = only_where(status == 0, K - grid.interpolated(own), jnp.nan)
-    return dataclasses.replace(plan, _between=between)
+    given += jnp.zeros(batch_of(inputs, rank), given.dtype)
+    sizes, parts = (
+        Sizes(*parts["B1"].shape[-2:], has_offsets(parts)),
+        masked(parts | times, given == 0),
+    )
+    whole = with_a_rate(parts) | {"status": given[..., None, None, None]}
+    return _plan_from(integrate(sizes, False, homogeneous(whole) if sizes.offsets else whole))
+
+
+def lengths_of(ts: Any, dtype: Any) -> Parts:
+    """Those of the intervals that begin at the times, each as the sum of two numbers of the type.
+
+    Late times that the type cannot tell apart then still give their intervals.
+    """
+    xp = np if is_concrete(ts) else jnp
+    ts = np.asarray(ts, float) if is_concrete(ts) else ts.astype(float)
+    later = xp.concatenate([ts[1:], ts[-1:]])
+    exact = double_double.two_sum(later, -ts)
+    length = exact.high.astype(dtype)
+    remainder = ((exact.high - length.astype(ts.dtype)) + exact.low).astype(dtype)
+    return {"length": length[:, None, None], "remainder": remainder[:, None, None]}
 
 
 @jit_with_bounded_cache(32, hot=True)
 def _continuous(
-    game: Game, ends: dict[str, Array], ts: Array, intervals: Array
-) -> tuple[Horizon, Parts]:
-    parts = whole_parts(game, **ends)
-    rank, dtype = len(batch_of(parts)), parts["A"].dtype
-    intervals = lax.broadcast_to_rank(intervals.astype(dtype), rank + 1)
-    plan = on_each_device(_over_times, (parts, intervals), rank)
-    return dataclasses.replace(plan, ts=ts.astype(dtype)), parts
+    game: Game, ends: dict[str, Array], ts: Array, times: Parts, *, varying: bool
+) -> Horizon:
+    parts = _parts(game, ends, varying)
+    times = {name: lax.broadcast_to_rank(X, parts["A"].ndim) for name, X in times.items()}
+    plan = on_each_device(_over_times, (parts, times), parts["A"].ndim - 3)
+    own = {name: X for name, X in parts.items() if not name.endswith("_end")}
+    own |= {name: getattr(plan, name) for name in ("K1", "K2")}
+    own |= {name: X[..., None] for name in ("k1", "k2") if (X := getattr(plan, name)) is not None}
+    return dataclasses.replace(plan, ts=ts.astype(parts["A"].dtype), _game=own | times)
 
 
 _MESSAGES = {
@@ -182,6 +128,12 @@ _MESSAGES = {
     (False, Status.DIVERGED): "P escapes to infinity, or grows out of range, so the game has no "
     "saddle point on this horizon. Shorten it, or check the weights: player 1 may be too strong, "
     "or the cost may have no lower bound.",
+    **dict.fromkeys(
+        [(False, Status.PRECISION_EXHAUSTED), (True, Status.PRECISION_EXHAUSTED)],
+        "Precision is exhausted: the plan, or its derivative if one is taken, is too sensitive to "
+        "rounding to be certified. Look for a very heavy terminal weight, or for an unstable mode "
+        "that the inputs do not reach or the cost does not see. A shorter horizon may help.",
+    ),
     (False, Status.STEP_LIMIT): "The step limit was reached. A fast mode is hardly damped, or the "
     "rates are too far apart for this precision. Add times to ts, or cut the horizon into parts.",
 }
@@ -214,10 +166,32 @@ def _check_the_horizon(game: Game, steps: Any, ts: Any) -> None:
             )
     elif ts is not None:
         raise ValueError("ts is for a continuous game. A discrete one takes steps.")
-    elif steps is None and not batch_shape(blocks_of(game), FIELDS):
-        raise ValueError("The game has no leading axis for time. Give it one, or pass steps.")
     elif steps is not None and not (isinstance(steps, numbers.Integral) and int(steps) >= 0):
         raise ValueError(f"steps must be a whole number, 0 or more; got {steps!r}.")
+
+
+def _time_axis(game: Game, count: int | None, varying: Any) -> tuple[bool, int]:
+    """Whether the game's last leading axis is time; and the number of steps, or of times."""
+    batch = batch_shape(blocks_of(game), FIELDS)
+    varying = None if varying is None else as_switch("varying", varying)
+    if count is None:
+        if varying is False:
+            raise ValueError("A discrete game that does not vary needs steps.")
+        if not batch:
+            raise ValueError("The game has no leading axis for time. Give it one, or pass steps.")
+        return True, batch[-1]
+    horizon = f"{count} steps" if game.discrete else f"{count} times in ts"
+    if varying is None and count > 1 and batch[-1:] == (count,):
+        raise ValueError(
+            f"The game's last leading axis has the length {count}, and there are {horizon}. Pass "
+            "varying=True if that axis is time, or varying=False if it holds a batch of games."
+        )
+    if varying and batch[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"With varying=True the game's last leading axis is time. It has the length "
+            f"{batch[-1]}, but there are {horizon}."
+        )
+    return bool(varying and batch), count
 
 
 def finite_horizon(
@@ -228,28 +202,37 @@ def finite_horizon(
     throw: bool = True,
     ts: Any = None,
     p_end: Any = None,
+    varying: bool | None = None,
 ) -> Horizon:
     """The saddle point of a game that ends with the cost x'P_end x + 2p_end'x.
 
     In discrete time it runs the Riccati recursion P <- P + G(P) backwards. In continuous time it
-    solves the Riccati differential equation -dP/dt = G(P), with steps of its own choosing. The loop
-    need not be stable. The terminal cost is discounted like any other cost at that time.
+    solves the Riccati differential equation -dP/dt = G(P), however few the times are. The loop need
+    not be stable. The terminal cost is discounted like any other cost at that time.
+
+    At every time, P and the gains are within 6e-8 of the exact ones in float64, and within 1.4e-3 in
+    float32. A game that misses this is run again in higher precision, and refused if it still does.
 
     Args:
-        game: The game. If it is discrete and `steps` is not given, its last leading axis is time,
-            and any block or term may vary along it.
+        game: The game, or a batch.
         P_end: The terminal weight, n x n. Its leading axes are batch axes.
-        steps: The horizon of a discrete game that is the same at each step.
+        steps: The horizon of a discrete game. One that varies does not need it.
         throw: Whether a failure raises, as in `solve`.
         ts: For a continuous game: the increasing times at which to report. The last is the end.
         p_end: The terminal cost's linear term, a vector of n entries. `None` means zero.
+        varying: Whether the game's last leading axis is time, along which any block or term may
+            vary. A discrete game has an entry for each step. A continuous one has an entry for each
+            of `ts`, and is linear between them. `None` means that only a discrete game without
+            `steps` varies.
 
     Returns:
         A `Horizon`, which `rollout` can follow.
 
     Raises:
-        SolveError: R11(P) or R22(P) loses its sign, or P escapes to infinity. An eager call says at
-            which step, or between which times.
+        SolveError: R11(P) or R22(P) loses its sign, P escapes to infinity, or precision is
+            exhausted. An eager call says at which step, or between which times.
+        ValueError: `varying` is `None`, and the game's last leading axis is as long as `steps` or
+            `ts`. Or one game's plan would hold more than 1e9 numbers.
 
     Example:
         >>> import gtare_jax as gt
@@ -264,20 +247,27 @@ def finite_horizon(
     p_end = like_A[0] if p_end is None and has_terms(game) else p_end
     ends = conform({"A": like_A, "P_end": P_end, "p_end": p_end}, _ENDS)[0]
     del ends["A"]
-    if game.discrete:
-        plan, parts = _discrete(game, ends, steps=steps and int(steps))
+    ts = None if ts is None else read_times(game, ts)[0]
+    varying, count = _time_axis(game, steps if ts is None else len(ts), varying)
+    n = len(like_A)
+    check_size(
+        int(count) * n * width_of(game), f"{count} {'steps' if ts is None else 'times'} and n = {n}"
+    )
+    if ts is None:
+        plan = _discrete(game, ends, steps=int(count), varying=varying)
     else:
-        plan, parts = _continuous(game, ends, *read_times(game, ts))
-    plan = dataclasses.replace(plan, _time_axis=TimeAxis(game.discrete and steps is None))
-    if not throw:
+        plan = _continuous(game, ends, ts, lengths_of(ts, like_A.dtype), varying=varying)
+    plan = dataclasses.replace(plan, _time_axis=TimeAxis(varying))
+    if not throw or (is_concrete(plan.status) and not np.asarray(plan.status).any()):
         return plan
 
     messages = Messages([*blocks, *["ts"] * (ts is not None)], game.discrete)
     # For `raise_on_failure` the time axis is declared like an axis of noise channels, so that it is
     # not taken for a batch axis.
-    shapes = dict.fromkeys(parts, Block("n", "n", noise=game.discrete))
-    arrays = dataclasses.replace(plan, ts=None)
+    parts = _parts(game, ends, varying)
+    shapes = dict.fromkeys(parts, Block("n", "n", noise=True))
+    arrays = dataclasses.replace(plan, ts=None, _game=None)
     arrays = raise_on_failure(
         arrays, plan.status, lambda s: _explain(plan, messages, s), parts, shapes
     )
-    return dataclasses.replace(arrays, ts=plan.ts)
+    return dataclasses.replace(arrays, ts=plan.ts, _game=plan._game)

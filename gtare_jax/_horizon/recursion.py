@@ -1,7 +1,7 @@
-"""The backward Riccati recursion of a discrete game, and its derivative.
+"""The backward Riccati recursion of a discrete game: its check, and its derivatives.
 
 Every array here has the batch's axes and then an axis for time, which is 1 long if the array is the
-same at each step. With additive noise, the last state is the one that is always 1.
+same at each step.
 """
 
 import functools
@@ -9,145 +9,152 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array
 
-from .._game.assembly import Parts, assemble, symmetric_part
-from .._game.equation import Equation, closed_loop, cross_weight, input_weight, signs_hold
-from .._linalg.lyapunov import each_channel
-from .._primitives.elimination import inverse
-from .._primitives.floats import epsilon, scale_of
+from .._game.assembly import Parts, symmetric_part
+from .._game.equation import have_their_signs
+from .._native.differentials import differential
 from .._primitives.loops import where_needed
-from .._primitives.norms import diagonal, every, inner, largest_entry
+from .._primitives.norms import diagonal, every
 from .._primitives.products import mul
-from .._primitives.stacks import Flag, Matrix, Number, identity, places, rows, symmetric, t
-from .._runtime.batching import over_problems
-from .._runtime.chunks import all_at_once, from_stacks, to_stacks
+from .._primitives.stacks import Flag, Matrix, Number, fill, identity, places
+from .._primitives.widening import as_type, roughly
 from .._runtime.compiling import in_operand_precision
-from .._runtime.masking import only_where
-from .._runtime.sharding import vary_together
 from .._solution.status import Status, first_failure
-from .._solver.derivatives import solve_with_inverse
+from .precision import OUTCOME, Fields, Precision, Sizes, Verdict, checked
+from .stage import Errors, Stage, errors_after, unchecked_step
+from .time_axis import Stacks, over_steps
+from .weight import invert, refined, sign_status
 
-# A P beyond this power of the largest number has diverged: the next step could overflow.
-_RANGE = 0.75
-# An inverse without pivoting is kept if its residual is below eps to this power.
-_INVERSE_DIGITS = 0.8
-
-
-class Sweep(NamedTuple):
-    """The results of all steps. Those that were computed after a failure have no meaning."""
-
-    P: Array
-    K: Array
-    R_inverse: Array  # of R(P), for the P of the next step
-    status: Array
+# The bounds count each rounding as this many times eps.
+_ROUNDINGS = 1
+# They hold to first order, so R(P) must keep its signs under this many times its own bound.
+_SIGN_MARGIN = 4
 
 
-def is_in_range(P: Matrix) -> Flag:
-    return largest_entry(P) < float(jnp.finfo(P.dtype).max) ** _RANGE
+def _with_the_end(found: Fields, end: Fields) -> Fields:
+    ends = {name: X[..., None, :, :, :] for name, X in end.items()}
+    return found | {name: jnp.concatenate([found[name], X], -4) for name, X in ends.items()}
 
 
-def cost_of_noise(W: Matrix | None, P: Matrix) -> Matrix | float:
-    """The trace of PW, in the place of the value's constant term."""
-    if W is None:
-        return 0.0
-    last = places(P) == rows(P) - 1
-    return jnp.where(last & t(last), inner(W, P), 0)
+def _discounted(now: Stacks, P: Matrix) -> Matrix:
+    return now["discount"] * P if "discount" in now else P
 
 
-def inverse_weight(eq: Equation, R: Matrix) -> tuple[Matrix, Number]:
-    """The inverse of R(P), and a status that says whether both its signs hold."""
-    maximizer, minimizer = signs_hold(eq, R)
-    signs = (maximizer, Status.R11_NOT_NEGATIVE), (minimizer, Status.R22_NOT_POSITIVE)
-    u = scale_of(lax.rsqrt(jnp.abs(diagonal(R))))
-    R = u * R * t(u)
-    X = inverse(R, pivot=False)
-    # A test of each entry, because a CPU takes five times as long to fuse the product with a norm.
-    accurate = every(jnp.abs(mul(R, X) - identity(R)) <= epsilon(R) ** _INVERSE_DIGITS)
-    needed = maximizer & minimizer & ~accurate
-    return u * where_needed(needed, lambda: inverse(R, pivot=True), X) * t(u), first_failure(*signs)
+class _Sweep(NamedTuple):
+    P: Matrix
+    error: Matrix  # the bound for P
+    verdict: Verdict
 
 
-def _under(eq: Equation, W: Matrix | None, P: Matrix, K: Matrix) -> tuple[Matrix, Matrix]:
-    """The value one step earlier than P under the gain K, and S(P) + R(P) K.
-
-    At K(P) the first is P + G(P), as a sum in which an error in K enters squared and P does not
-    cancel.
-    """
-    L = closed_loop(eq, K)
-    F, effort = L.transition(), mul(eq.R, K) + (0 if eq.S is None else eq.S)
-    PF = mul(P, F)
-    value = eq.Q + mul(t(F), PF) + mul(t(K), effort if eq.S is None else effort + eq.S)
-    gain_residual = effort + mul(t(eq.B), PF)
-    if L.C is not None:
-        PC = each_channel(P, L.C)
-        value += mul(t(L.C), PC)
-        gain_residual += 0 if eq.D is None else mul(t(eq.D), PC)
-    return symmetric(value) + cost_of_noise(W, P), gain_residual
+def _signs_with(R: Matrix, margin: Matrix, m1: int) -> tuple[Flag, Flag]:
+    """Whether both signs of R hold by a semidefinite margin."""
+    return have_their_signs(R + jnp.where(places(R) < m1, margin, -margin), m1)
 
 
-def _by_time(stacks: Any, steps: int) -> tuple[dict[str, Matrix], dict[str, Matrix]]:
-    """The stacks that are the same at each step, and the others with time in front."""
-    fixed = {name: X[..., 0, :, :, :] for name, X in stacks.items() if X.shape[-4] == 1}
-    return fixed, {k: jnp.moveaxis(X, -4, 0) for k, X in stacks.items() if k not in fixed}
+def _cause(
+    precision: Precision, m1: int, now: Stacks, R: Matrix, error: Matrix, P: Matrix, signs: Any
+) -> Number:
+    """Why a step has failed, if all before it have passed."""
+    own = Stage.of(now).R
+    # A sign that the error hides is at fault if R lacks it too, or if the error is below a rounding.
+    sharp = every(diagonal(error) <= precision.rounding * jnp.abs(diagonal(own)))
+    rounding = precision.rounding * jnp.abs(diagonal(own)) * identity(own)
+    each = zip(signs, _signs_with(R, -error, m1), _signs_with(own, rounding, m1), strict=True)
+    first, second = (holds | (may & given & ~sharp) for holds, may, given in each)
+    finite = functools.reduce(jnp.logical_and, (every(jnp.isfinite(X)) for X in now.values()))
+    return first_failure(
+        (finite, Status.NONFINITE_INPUT),
+        (every(jnp.isfinite(R)), Status.DIVERGED),
+        (first & second, sign_status((first, second))),
+        (signs[0] & signs[1], Status.PRECISION_EXHAUSTED),
+        (roughly(precision.is_in_range, P), Status.DIVERGED),
+        (fill(P, False, bool), Status.PRECISION_EXHAUSTED),
+    )
 
 
-def _sweep(steps: int, stacks: dict[str, Matrix]) -> Sweep:
-    fixed, varying = _by_time(stacks, steps)
+def _checked_step(
+    sizes: Sizes, precision: Precision, last: _Sweep, now: Stacks
+) -> tuple[_Sweep, Matrix]:
+    stage, later = Stage.of(now), _discounted(now, last.P)
+    R, S = stage.weights(later)
+    R_inverse = invert(sizes.m1, R)
+    K = -refined(R, R_inverse, S)
+    P, solved = stage.value(later, K), (K, R, R_inverse, S + mul(R, K))
 
-    def step(P: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, Sweep]:
-        eq = assemble(fixed | now)
-        R_inverse, status = inverse_weight(eq, input_weight(eq, P))
-        K = -mul(R_inverse, cross_weight(eq, P))
-        P = _under(eq, (fixed | now).get("W"), P, K)[0]
-        status = first_failure((status == 0, status), (is_in_range(P), Status.DIVERGED))
-        return P, Sweep(P, K, R_inverse, status)
+    def judge(stage: Stage, later: _Sweep, solved: Any, P: Matrix) -> tuple[Errors, Flag, Any]:
+        errors = errors_after(sizes.n, _ROUNDINGS * precision.eps, stage, *later[:2], solved)
+        found, weights = (P, solved[0]), (stage.Q, solved[1])
+        accurate, peaks = precision.judge(
+            sizes, found, (errors.P, errors.K), weights, later.verdict.peaks
+        )
+        return errors, accurate & precision.is_in_range(P), peaks
 
-    end = vary_together(symmetric_part(fixed["P_end"]), stacks)
-    found = lax.scan(step, end, varying, length=steps, reverse=True)[1]
-    return jax.tree.map(lambda X: jnp.moveaxis(X, 0, -4), found)
+    ahead = _Sweep(later, _discounted(now, last.error), last.verdict)
+    errors, accurate, peaks = roughly(judge, stage, ahead, solved, P)
+    margin = _SIGN_MARGIN * errors.R
+    signs = _signs_with(R, margin, sizes.m1)
+    status = first_failure((signs[0] & signs[1] & accurate, Status.PRECISION_EXHAUSTED))
+    if precision.is_last:
+        cause = functools.partial(_cause, precision, sizes.m1, now, R, margin, P, signs)
+        status = where_needed((last.verdict.status == 0) & (status != 0), cause, status)
+    return _Sweep(P, errors.P, last.verdict.after(status, peaks)), K
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def recur(steps: int, parts: Parts) -> Sweep:
-    """Run the recursion backwards from `P_end`.
+def _sweep(sizes: Sizes, steps: int, precision: Precision, stacks: Stacks) -> Fields:
+    def step(last: _Sweep, now: Stacks) -> tuple[_Sweep, Fields]:
+        new, K = _checked_step(sizes, precision, last, now)
+        return new, sizes.split(new.P, K)
 
-    A game that fails at any step has zero derivatives.
-    """
-    on_flat_batch = functools.partial(all_at_once, functools.partial(_sweep, steps))
-    return over_problems(on_flat_batch, parts, parts["A"].ndim - 3)
+    data = {name: X for name, X in stacks.items() if name != "P_end"}
+    P = symmetric_part(stacks["P_end"][..., 0, :, :, :])
+    # The first run leaves every failure to the last, so that its own code is short.
+    cause = Status.NONFINITE_INPUT if precision.is_last else Status.PRECISION_EXHAUSTED
+    verdict = Verdict.at_the_end(P, steps)._replace(
+        status=first_failure((every(jnp.isfinite(P)), cause))
+    )
+    end, found = over_steps(step, _Sweep(P, jnp.zeros_like(P), verdict), data, steps, reverse=True)
+    return end.verdict.on(_with_the_end(found, sizes.split(P, None)), masked=precision.is_last)
+
+
+def _unchecked_sweep(sizes: Sizes, steps: int, stacks: Stacks) -> Fields:
+    """The values and gains, computed in float64. They are zero for a game that is not `solved`."""
+    dtype, solved = stacks["A"].dtype, stacks["solved"][..., 0, :, :, :]
+
+    def masked(arrays: Any) -> Any:
+        return jax.tree.map(lambda X: jnp.where(solved, X, 0), arrays)
+
+    def step(later: Matrix, now: Stacks) -> tuple[Matrix, Fields]:
+        now = as_type(masked(now), np.float64)
+        P, K = unchecked_step(Stage.of(now), sizes.m1, _discounted(now, later))
+        return P, masked(sizes.split(*as_type((P, K), dtype)))
+
+    data = {name: X for name, X in stacks.items() if name not in ("P_end", "solved")}
+    end = masked(stacks["P_end"][..., 0, :, :, :])
+    with jax.enable_x64(True):
+        start = symmetric_part(as_type(end, np.float64))
+        found = over_steps(jax.checkpoint(step), start, data, steps, reverse=True)[1]
+    return _with_the_end(found, sizes.split(symmetric_part(end), None))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def recur(sizes: Sizes, steps: int, differentiated: bool, parts: Parts) -> Fields:
+    """Run the recursion backwards from `P_end`. A game that fails has NaN, and zero derivatives."""
+    shapes = sizes.shapes(parts["B2"].shape[-1], steps + 1, steps)
+    return checked(functools.partial(_sweep, sizes, steps), parts, shapes, differentiated)
 
 
 @functools.partial(recur.defjvp, symbolic_zeros=True)
 @in_operand_precision
-def _(steps: int, primals: tuple[Parts], tangents: tuple[Parts]) -> tuple[Sweep, Sweep]:
+def _(
+    sizes: Sizes, steps: int, _: bool, primals: tuple[Parts], tangents: tuple[Parts]
+) -> tuple[Fields, Fields]:
     # Calling the function itself, not its body, is what gives derivatives of higher order.
-    found = recur(steps, *primals)
-    solved = (found.status == 0).all((-3, -2, -1))
+    found = recur(sizes, steps, True, *primals)
     changes = {name: X for name, X in tangents[0].items() if not isinstance(X, SymbolicZero)}
-    parts, changes, (P, K, R_inverse) = to_stacks(
-        only_where(solved, (primals[0], changes, found[:3]))
-    )
-    end = symmetric_part(parts.pop("P_end"))
-    d_end = symmetric_part(changes.pop("P_end", jnp.zeros_like(end)))[..., 0, :, :, :]
-    later = jnp.concatenate([P, end], -4)[..., 1:, :, :, :]
-    (fixed, varying), (d_fixed, d_varying) = _by_time(parts, steps), _by_time(changes, steps)
-
-    def step(dP: Matrix, inputs: tuple[Any, ...]) -> tuple[Matrix, tuple[Matrix, Matrix]]:
-        now, d_now, P, K, R_inverse = inputs
-        now, d_now = fixed | now, d_fixed | d_now
-
-        def at_a_fixed_gain(moving: dict[str, Matrix], P: Matrix) -> tuple[Matrix, Matrix]:
-            return _under(assemble(now | moving), (now | moving).get("W"), P, K)
-
-        # The value is stationary in K, so K may be held fixed.
-        dP, drift = jax.jvp(at_a_fixed_gain, ({k: now[k] for k in d_now}, P), (d_now, dP))[1]
-        return dP, (dP, -solve_with_inverse(input_weight(assemble(now), P), R_inverse, drift))
-
-    inputs = varying, d_varying, *(jnp.moveaxis(X, -4, 0) for X in (later, K, R_inverse))
-    by_step = lax.scan(jax.checkpoint(step), vary_together(d_end, inputs), inputs, reverse=True)[1]
-    dP, dK = only_where(solved, from_stacks([jnp.moveaxis(X, 0, -4) for X in by_step]))
+    shapes = {name: X.shape for name, X in found.items() if name not in OUTCOME}
+    function = functools.partial(_unchecked_sweep, sizes, steps)
+    point = primals[0] | {"solved": found["status"] == 0}
     zero = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), found)
-    return found, zero._replace(P=dP, K=dK)
+    return found, zero | differential(function, point, changes, shapes)

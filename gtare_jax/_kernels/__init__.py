@@ -8,6 +8,7 @@ This layer knows nothing of games.
 | --- | --- |
 | The jaxpr becomes a graph, without calls, repeated work or dead code. | `graph/` |
 | The graph is cut into kernels that compile in seconds. | `splitting.py` |
+| Inputs and outputs get their loads and stores. | `transfers.py` |
 | Cheap operations are fused into their readers. | `fusion.py` |
 | A rule writes the statements for each primitive. | `rules/` |
 | The arrays get their places, and the threads their barriers. | `code/` |

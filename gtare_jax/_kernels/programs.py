@@ -14,11 +14,12 @@ from jaxtyping import Array
 from .._runtime.platforms import by_target
 from .._runtime.sharding import vary_together
 from .cache import cached, digest, digest_of_files
-from .graph.nodes import Node
+from .graph.nodes import Block, Node, Step
 from .graph.pruning import prune
 from .graph.reading import read
 from .rules import check
 from .splitting import OuterLoop, Pieces, Segment, segments, split
+from .targets.cpu import Cpu
 from .targets.target import Kernel, Target, compiled
 
 _PACKAGE = Path(__file__).parent.parent
@@ -44,6 +45,13 @@ class Program(NamedTuple):
     bytes_between_kernels: int  # for each problem, at most
 
 
+def _graph(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[Block, Any]:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    block = prune(read(closed))
+    check(block)
+    return block, shapes
+
+
 def translate(
     function: Callable[..., Any],
     examples: Sequence[Any],
@@ -56,9 +64,7 @@ def translate(
 
     `order` is the number of rows of a typical matrix. `all_loops` is for `split`.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    block = prune(read(closed))
-    check(block)
+    block, shapes = _graph(function, examples)
     pieces, results = split(block, all_loops=all_loops)
     kernels: list[Kernel] = []
 
@@ -81,23 +87,31 @@ def translate(
     return Program(block.arguments, plan, results, jax.tree.map(Node.like, shapes), kernels, passed)
 
 
+def _key(name: object, target: Target) -> str:
+    settings = jax.__version__, jax.dtypes.canonicalize_dtype(float)
+    return digest(name, target, settings, digest_of_files(_PACKAGE, "*.py", "*.h"))
+
+
 def remembered(name: object, target: Target, make: Callable[[], Program]) -> Program:
     """A program from the cache, or else `make()`.
 
     The `repr` of the name, with the package's own code, must determine the program.
     """
-    settings = jax.__version__, jax.dtypes.canonicalize_dtype(float)
-    key = digest(name, target, settings, digest_of_files(_PACKAGE, "*.py", "*.h"))
-    program = pickle.loads(cached(key, lambda: pickle.dumps(make())))
+    program = pickle.loads(cached(_key(name, target), lambda: pickle.dumps(make())))
     for kernel in program.kernels:
         compiled(target, kernel.source)
     return program
 
 
+def _sizes(inputs: Sequence[Array], count: int) -> Array:
+    """The batch's size, and the step from one problem to the next in each input.
+
+    They are data, so that one kernel serves every batch.
+    """
+    return jnp.asarray([count, *(X.shape[1] * (len(X) > 1) for X in inputs)], np.int32)
+
+
 def _launch(target: Target, launch: Launch, inputs: list[Array], count: int) -> Sequence[Array]:
-    # The batch's size, and the step from one problem to the next in each input. They are data, so
-    # that one kernel serves every batch.
-    sizes = np.array([count, *(X.shape[1] * (len(X) > 1) for X in inputs)], np.int32)
     results = [jax.ShapeDtypeStruct((count, X.size), X.dtype) for X in launch.outputs]
 
     def call(*operands: Array) -> Sequence[Array]:
@@ -106,7 +120,7 @@ def _launch(target: Target, launch: Launch, inputs: list[Array], count: int) -> 
 
     # The wait for the compiler comes only when this launch is lowered. By then the program's other
     # kernels have been written, and are compiling too.
-    return by_target(lambda _: call, vary_together([jnp.asarray(sizes), *inputs]), results)
+    return by_target(lambda _: call, vary_together([_sizes(inputs, count), *inputs]), results)
 
 
 def _repeat(
@@ -149,3 +163,38 @@ def run(program: Program, target: Target, arguments: Sequence[Any], count: int) 
     _execute(target, program.plan, arrays, count)
     found = iter(_for_all(arrays, program.results, count))
     return jax.tree.map(lambda node: next(found).reshape(count, *node.shape), program.shapes)
+
+
+def run_on_demand(
+    name: object,
+    function: Callable[[Any], Any],
+    example: Any,
+    target: Cpu,
+    arguments: tuple[Any, Any, Array],
+) -> Any:
+    """Replace the results of the wanted problems, by a kernel that is made when one first is.
+
+    The arguments are the function's inputs as for `run`, the results so far, and a flag for each
+    problem. The name is as for `remembered`.
+    """
+    inputs, results, wanted = arguments
+    key, leaves = _key((name, "on demand"), target), jax.tree.leaves(results)
+
+    def write() -> bytes:
+        with jax.enable_x64(True), jax.disable_jit(False):
+            block, mask = _graph(function, [example])[0], Node((), np.dtype(bool))
+        copies = [Step("reshape", [X], [Node.like(X)]) for X in block.results]
+        outputs = [step.outputs[0] for step in copies]
+        segment = Segment(mask, [*block.steps, *copies], [mask, *block.arguments], outputs)
+        return target.write(segment, 0).source.encode()
+
+    def overwrite(state: tuple[Array, Sequence[Array]]) -> tuple[Array, Sequence[Array]]:
+        given = [X.reshape(len(X), -1) for X in jax.tree.leaves((wanted, inputs)) if X.size]
+        operands = vary_together([_sizes(given, len(wanted)), *given, *state[1]])
+        new = target.launch_on_demand(key, lambda: cached(key, write).decode(), operands, len(olds))
+        return jnp.zeros_like(state[0]), new
+
+    olds = [X for X in leaves if X.size]
+    start = vary_together((jnp.any(wanted), olds))
+    found = iter(lax.while_loop(lambda state: state[0], overwrite, start)[1])
+    return jax.tree.map(lambda X: next(found) if X.size else X, results)

@@ -58,7 +58,7 @@ def _length(step: Step) -> int:
     return own + sum(_length(inner) for block in step.blocks for inner in block.steps)
 
 
-def _only_reshapes(step: Step) -> bool:
+def only_reshapes(step: Step) -> bool:
     """Between kernels an array is flat, so such a step needs no kernel."""
     in_order = step.name in ("reshape", "squeeze", "broadcast_in_dim", "slice")
     in_order &= not (step.name == "reshape" and step.params.get("dimensions"))
@@ -84,7 +84,7 @@ class _Splitter:
 
     def stored(self, segment: Segment, node: Node, *, anew: bool = False) -> Node:
         """An array with the same entries, which is in memory after the segment."""
-        while (step := self.repeated.get(node)) and _only_reshapes(step):
+        while (step := self.repeated.get(node)) and only_reshapes(step):
             node = step.inputs[0]
         if anew or node.constant is not None or node in self.repeated:
             segment.steps.append(Step("reshape", [node], [node := Node.like(node)]))
@@ -120,9 +120,11 @@ class _Splitter:
             if self._is_repeated(step):
                 continue
             length = _length(step)
-            if (length > self.longest or all_loops) and step.name in ("cond", "scan"):
+            # Between kernels, each trip of a scan would copy its whole stacks.
+            is_cut = (length > self.longest or all_loops) and not step.has_stacks
+            if is_cut and step.name in ("cond", "scan"):
                 waiting += as_while_loops(step)[::-1]
-            elif (length > self.longest or all_loops) and step.name == "while":
+            elif is_cut and step.name == "while":
                 pieces += [self._outer_loop(segment, step), segment := Segment(mask)]
                 filled = 0
             else:

@@ -32,7 +32,7 @@ def _halvings(A: Matrix) -> int:
     return -(-(jnp.finfo(A.dtype).nmant // 2 + STIFFNESS_BITS) // _ROUNDS) * _ROUNDS
 
 
-def _rate(A: Matrix) -> Number:
+def estimate_radius(A: Matrix) -> Number:
     """An estimate of the spectral radius: the 16th root of the largest entry of |A|^16.
 
     Unlike a norm, it hardly depends on the scaling of the states.
@@ -47,7 +47,9 @@ def _rate(A: Matrix) -> Number:
 
 def is_series_accurate(A: Matrix, h: Array) -> Flag:
     """Whether the Taylor series is accurate: up to |A| h = 8e11 in float64, and 1e9 in float32."""
-    return ~(_rate(A) * jnp.abs(h) > 2.0 ** _halvings(A) * epsilon(A) ** (1 / (_ORDER + 1)))
+    return ~(
+        estimate_radius(A) * jnp.abs(h) > 2.0 ** _halvings(A) * epsilon(A) ** (1 / (_ORDER + 1))
+    )
 
 
 def is_exponential_accurate(A: Matrix, h: Array) -> Flag:
@@ -58,8 +60,8 @@ def is_exponential_accurate(A: Matrix, h: Array) -> Flag:
     """
     A, h = lax.stop_gradient((A, h))
     most = 4 * epsilon(A) ** -0.5
-    lasting = flow(A, minimum(h, most / _rate(A)))[0]
-    turning = _rate(mul(A, lasting)) / maximum(_rate(lasting), 1)
+    lasting = flow(A, minimum(h, most / estimate_radius(A)))[0]
+    turning = estimate_radius(mul(A, lasting)) / maximum(estimate_radius(lasting), 1)
     return is_series_accurate(A, h) & ~(turning * h > most)
 
 

@@ -18,7 +18,7 @@ from .._runtime.compiling import in_operand_precision
 from .._runtime.internals import ad, batching
 from .._runtime.platforms import Body, Target, chosen_at_lowering, types_like
 from .._runtime.sharding import is_on_one_device
-from .lowering import Native, may_be_native, runner_for
+from .lowering import Engine, may_be_native, runner_for
 from .runners import ByXla, InKernels
 
 Named: TypeAlias = dict[str, Array]
@@ -48,7 +48,7 @@ class LinearMap:
     handler: Handler
     transposed_handler: Handler
     outputs: Shapes
-    native: Native
+    native: Engine
 
     def __call__(self, fixed: Sequence[Array], inputs: Named) -> Named:
         operands = *fixed, *inputs.values()

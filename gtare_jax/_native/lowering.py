@@ -6,10 +6,10 @@ The choice is made when a program is lowered, because only then is its platform 
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._kernels.targets import cpu, cuda
 from .._kernels.targets.target import Unavailable
@@ -17,18 +17,24 @@ from .._runtime.platforms import LARGEST_IN_KERNELS, Body, Target, by_target
 from .load import INSTRUCTIONS, engine, has_native_engine
 from .runners import ByXla, InKernels, Runner
 
+Result = TypeVar("Result")
+
 # The option of `Auto`.
 Native: TypeAlias = bool | Literal["kernels"] | None
+# An operation that the C++ engine lacks gets kernels where it can, on a CPU too.
+Engine: TypeAlias = Native | Literal["not C++"]
 
 # Set it to one of these names to choose the engine wherever a call does not.
 _VARIABLE = "GTARE_ENGINE"
 _ENGINES: dict[str, Native] = {"": None, "kernels": "kernels", "xla": False}
 
 
-def _preferred(native: Native) -> Native:
+def _preferred(native: Engine) -> Engine:
     name = os.environ.get(_VARIABLE, "")
     if name not in _ENGINES:
         raise ValueError(f"{_VARIABLE} is {name}; expected kernels or xla, or leave it unset.")
+    if native == "not C++" and name == "xla":
+        return False
     return _ENGINES[name] if native is None else native
 
 
@@ -54,18 +60,18 @@ def _kernels_for(target: Target, operands: Sequence[Array]) -> InKernels | str:
     return kernels_on(target.platform)
 
 
-def uses_cxx(platform: str | None, native: Native) -> bool:
+def uses_cxx(platform: str | None, native: Engine) -> bool:
     return platform == "cpu" and _preferred(native) in (None, True) and has_native_engine()
 
 
-def may_be_native(native: Native) -> bool:
+def may_be_native(native: Engine) -> bool:
     """Whether the option `native` allows anything but plain XLA."""
     if native is True and not has_native_engine():
         raise RuntimeError(f"Auto(native=True) cannot be obeyed. {engine()}")
     return _preferred(native) is not False
 
 
-def runner_for(target: Target, native: Native, operands: Sequence[Array]) -> Runner | None:
+def runner_for(target: Target, native: Engine, operands: Sequence[Array]) -> Runner | None:
     """What runs the JAX code, or `None` for the C++ engine. The first operand is A."""
     if not target.for_export and uses_cxx(target.platform, native):
         return None
@@ -96,6 +102,27 @@ def run(
     if not may_be_native(native):
         return jax_version(ByXla(), *operands)
     return by_target(lambda target: functools.partial(body, target), operands, results)
+
+
+def run_in_jax(
+    function: Callable[[Runner, Any], Result], inputs: PyTree, results: Result
+) -> Result:
+    """`function(runner, inputs)`, for an operation that the C++ engine lacks.
+
+    `results` gives the shapes and types. The first input is A. It has no derivative.
+    """
+    operands, structure = jax.tree.flatten(inputs)
+
+    def body(target: Target, *operands: Array) -> Sequence[Array]:
+        runner = runner_for(target, "not C++", operands)
+        assert runner is not None
+        return jax.tree.leaves(function(runner, jax.tree.unflatten(structure, operands)))
+
+    if not may_be_native("not C++"):
+        return function(ByXla(), inputs)
+    types, structure_of_results = jax.tree.flatten(results)
+    found = by_target(lambda target: functools.partial(body, target), operands, types)
+    return jax.tree.unflatten(structure_of_results, found)
 
 
 def _on(platform: str) -> str:

@@ -16,7 +16,9 @@ from jaxtyping import Array, PyTree
 
 from .._kernels import programs
 from .._kernels.programs import Program
+from .._kernels.targets.cpu import Cpu
 from .._kernels.targets.target import Target
+from .._primitives.stacks import is_alone
 from .._runtime import chunks
 from .._runtime.chunks import count_of, from_stacks
 
@@ -27,9 +29,32 @@ Result = TypeVar("Result")
 _MOST_BYTES = 2**30
 
 
+def _of_the_inputs(work: Callable[[Any, bool], Result], chunk: tuple[PyTree, Any, Array]) -> Result:
+    return work(chunk[0], is_alone(chunk[2]))
+
+
 class ByXla:
     map = staticmethod(chunks.map_chunks)
     revisit = staticmethod(chunks.revisit)
+
+    def rescue(
+        self,
+        work: Callable[[Any, bool], Result],
+        inputs: PyTree,
+        results: Result,
+        wanted: Array,
+        n: int,
+    ) -> Result:
+        """`revisit` for work that is seldom needed. It takes the inputs, and whether `is_alone`."""
+        return self.revisit(functools.partial(_of_the_inputs, work), inputs, results, wanted, n)
+
+
+def _named(work: Callable[..., Any], arguments: Any, n: int) -> tuple[object, Any]:
+    """A name that determines the kernels, and the arguments of one problem as stacks."""
+    examples = jax.tree.map(lambda X: jax.ShapeDtypeStruct((*X.shape[1:], 1), X.dtype), arguments)
+    leaves, structure = jax.tree.flatten(examples)
+    name = pickle.dumps(work), str(structure), [(X.shape, X.dtype.name) for X in leaves], n
+    return name, examples
 
 
 def _if_wanted(
@@ -47,11 +72,7 @@ class InKernels(NamedTuple):
     target: Target
 
     def _program(self, work: Callable[..., Any], arguments: Any, n: int, masked: bool) -> Program:
-        examples = jax.tree.map(
-            lambda X: jax.ShapeDtypeStruct((*X.shape[1:], 1), X.dtype), arguments
-        )
-        leaves, structure = jax.tree.flatten(examples)
-        name = pickle.dumps(work), str(structure), [(X.shape, X.dtype.name) for X in leaves], n
+        name, examples = _named(work, arguments, n)
         make = functools.partial(
             programs.translate, work, examples, self.target, n, all_loops=masked
         )
@@ -83,6 +104,22 @@ class InKernels(NamedTuple):
         if size == len(wanted):
             return run(arguments)
         return chunks.gathered(run, size, (inputs, results, wanted))
+
+    def rescue(
+        self,
+        work: Callable[[Any, bool], Result],
+        inputs: PyTree,
+        results: Result,
+        wanted: Array,
+        n: int,
+    ) -> Result:
+        """As in `ByXla`. A CPU builds the kernel only when a problem first needs it."""
+        if not isinstance(self.target, Cpu):
+            return self.revisit(functools.partial(_of_the_inputs, work), inputs, results, wanted, n)
+        (name, example), arguments = _named(work, inputs, n), (inputs, results, wanted)
+        return programs.run_on_demand(
+            name, lambda X: work(X, True), example, self.target, arguments
+        )
 
 
 Runner: TypeAlias = ByXla | InKernels

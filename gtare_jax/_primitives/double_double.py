@@ -4,7 +4,7 @@ A value is the unevaluated sum of two matrices (Dekker, 1971). No wider type is 
 serves float32 on any device as well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -28,12 +28,16 @@ def of(X: Matrix | DoubleDouble) -> DoubleDouble:
     return X if isinstance(X, DoubleDouble) else DoubleDouble(X, jnp.zeros_like(X))
 
 
-def _sum(A: DoubleDouble, B: DoubleDouble) -> DoubleDouble:
-    (a, a_low), (b, b_low) = A, B
+def two_sum(a: Any, b: Any) -> DoubleDouble:
+    """The exact sum of two arrays, which may be NumPy's."""
     high = a + b
     b_kept = high - a
-    lost = (a - (high - b_kept)) + (b - b_kept)
-    return DoubleDouble(high, lost + (a_low + b_low))
+    return DoubleDouble(high, (a - (high - b_kept)) + (b - b_kept))
+
+
+def _sum(A: DoubleDouble, B: DoubleDouble) -> DoubleDouble:
+    high, lost = two_sum(A.high, B.high)
+    return DoubleDouble(high, lost + (A.low + B.low))
 
 
 @jax.jit
@@ -49,20 +53,29 @@ def _leading_half(X: Matrix) -> Matrix:
     return lax.bitcast_convert_type(lax.bitcast_convert_type(X, integer) & kept, X.dtype)
 
 
-@jax.jit
-def mul(A: Matrix | DoubleDouble, B: Matrix | DoubleDouble) -> DoubleDouble:
-    """The matrix product, with twice the working digits in every term of every sum."""
-    a, a_low = (X[..., :, :, None, :] for X in of(A))
-    b, b_low = (X[..., None, :, :, :] for X in of(B))
+def times(A: DoubleDouble, B: DoubleDouble) -> DoubleDouble:
+    """The products of corresponding entries."""
+    (a, a_low), (b, b_low) = A, B
     # The leading products are exact, so it does not matter which of them the compiler fuses.
     a_head, b_head = _leading_half(a), _leading_half(b)
     a_tail, b_tail = a - a_head, b - b_head
     terms = _sum(
         DoubleDouble(a_head * b_head, a_tail * b_tail), DoubleDouble(a_head * b_tail, a * b_low)
     )
-    terms = _sum(terms, DoubleDouble(a_tail * b_head, a_low * (b + b_low)))
-    zero = jnp.zeros((), a.dtype)
-    return lax.reduce(terms, DoubleDouble(zero, zero), _sum, (a.ndim - 3,))
+    return _sum(terms, DoubleDouble(a_tail * b_head, a_low * (b + b_low)))
+
+
+def summed(X: DoubleDouble, axes: Sequence[int]) -> DoubleDouble:
+    zero = jnp.zeros((), X.high.dtype)
+    return lax.reduce(X, DoubleDouble(zero, zero), _sum, axes)
+
+
+@jax.jit
+def mul(A: Matrix | DoubleDouble, B: Matrix | DoubleDouble) -> DoubleDouble:
+    """The matrix product, with twice the working digits in every term of every sum."""
+    left = DoubleDouble(*(X[..., :, :, None, :] for X in of(A)))
+    right = DoubleDouble(*(X[..., None, :, :, :] for X in of(B)))
+    return summed(times(left, right), (left.high.ndim - 3,))
 
 
 def rounded(X: Matrix | DoubleDouble) -> Matrix:

@@ -1,6 +1,8 @@
 """Inverses and tests of definiteness: written out for small matrices, and by LAPACK otherwise."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._runtime.batching import over_problems
+from .._runtime.chunks import from_stacks, map_chunks, to_stacks
 from . import lapack
 from .extrema import max_over
 from .floats import epsilon
 from .loops import for_each
 from .norms import every
+from .products import mul
 from .stacks import Flag, Matrix, fill, identity, is_alone, lanes, places, rows, t
+
+Result = TypeVar("Result")
 
 # Up to this n, one pass over the whole batch for each row is faster than a LAPACK call for each
 # matrix.
@@ -26,6 +33,31 @@ def _is_written_out(M: Matrix) -> bool:
 
 def _suits_lapack(M: Matrix) -> bool:
     return lanes(M) == 1 and not is_alone(M)
+
+
+def on_each(work: Callable[[Any], Result], stacks: Any) -> Result:
+    """`work(stacks)` with no derivative, in code that may be differentiated or mapped.
+
+    Under `vmap`, LAPACK would get more matrices at once than is safe.
+    """
+    stacks = lax.stop_gradient(stacks)
+    first = jax.tree.leaves(stacks)[0]
+    if not _suits_lapack(first):
+        return work(stacks)
+    in_chunks = functools.partial(map_chunks, work, n=rows(first) or 1)
+    return to_stacks(over_problems(in_chunks, from_stacks(stacks)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_inverse(invert: Callable[[Matrix], Matrix], M: Matrix) -> Matrix:
+    """`invert(M)`, with the derivatives of an inverse."""
+    return on_each(invert, M)
+
+
+@differentiable_inverse.defjvp
+def _(invert: Any, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    X = differentiable_inverse(invert, *primals)
+    return X, -mul(X, mul(tangents[0], X))
 
 
 def _cross(M: Matrix, k: Array) -> tuple[Matrix, Matrix, Matrix, Flag]:
@@ -97,6 +129,21 @@ def is_positive_definite(M: Matrix) -> Flag:
         return fill(M, True, bool)
     # In either, a pivot that is not positive leaves NaN.
     return every(jnp.isfinite(lapack.cholesky(M) if _suits_lapack(M) else _cholesky_remainder(M)))
+
+
+@jax.jit
+def semidefinite_factor(M: Matrix) -> Matrix:
+    """An L with LL' = M, for an M that is positive definite but for rows of zeros."""
+    M += float(jnp.finfo(M.dtype).tiny) * identity(M)
+    if _suits_lapack(M):
+        return lapack.cholesky(M)
+
+    def eliminate(k: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        pivot, column, _, marked = _cross(state[0], k)
+        column = jnp.where(places(M) >= k, column * lax.rsqrt(pivot), 0)
+        return state[0] - column * t(column), jnp.where(t(marked), column, state[1])
+
+    return for_each(rows(M), eliminate, (M, M))[1]
 
 
 @jax.jit

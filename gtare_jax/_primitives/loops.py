@@ -1,6 +1,7 @@
 """Loops and branches whose condition is evaluated separately for each problem of a stack."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -110,3 +111,32 @@ def repeat(step: Callable[[Array, State], State], count: Array, state: State) ->
         return lax.scan(jax.checkpoint(part), state, starts)[0]
 
     return block(_LEVELS, jnp.int32(0), state)
+
+
+# The scans of `iterate_with_derivatives` are at most this long.
+_LONGEST_SCAN = 256
+
+
+def iterate_with_derivatives(
+    step: Callable[[State], State], state: State, running: Callable[[State], Flag], limit: int
+) -> State:
+    """`iterate` that differentiates in reverse mode, by nested scans as in `repeat`.
+
+    It may go a little past the limit. A problem that has stopped still takes the steps of the
+    others, and those must stay finite if they read anything but the state.
+    """
+    levels = math.ceil(math.log(limit, _LONGEST_SCAN))
+
+    def block(level: int, carry: tuple[Flag, State]) -> tuple[Flag, State]:
+        if level == 0:
+            active, old = carry
+            new = choose(active, step(choose(active, old, lax.stop_gradient(old))), old)
+            return active & running(new), new
+
+        def part(carry: tuple[Flag, State], _: None) -> tuple[tuple[Flag, State], None]:
+            run = functools.partial(block, level - 1)
+            return lax.cond(largest(carry[0].astype(jnp.int32)) > 0, run, lambda X: X, carry), None
+
+        return lax.scan(jax.checkpoint(part), carry, length=math.ceil(limit ** (1 / levels)))[0]
+
+    return block(levels, vary_together((running(state), state)))[1]

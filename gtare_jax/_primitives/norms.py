@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .extrema import max_over
+from .floats import scale_of
 from .stacks import Flag, Matrix, Number, regroup, rows
 
 
@@ -44,3 +45,9 @@ def squared_norm(X: Matrix) -> Number:
 def norm(X: Matrix) -> Number:
     """The Frobenius norm."""
     return jnp.sqrt(squared_norm(X))
+
+
+def norm_in_range(X: Matrix) -> Number:
+    """The Frobenius norm of a matrix whose squares may overflow or underflow."""
+    unit = scale_of(total(jnp.abs(X)))
+    return unit * norm(X * (1 / unit))

@@ -80,7 +80,7 @@ def from_stacks(tree: Result, in_lanes: bool = False) -> Result:
 
 def count_of(inputs: PyTree) -> int:
     """The number of problems in a flat batch."""
-    return batch_of(inputs)[0]
+    return batch_of(inputs, 1)[0]
 
 
 def _on_stacks(work: Callable[[Any], Result], layout: Layout) -> Callable[[Any], Result]:

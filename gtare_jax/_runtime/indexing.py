@@ -1,9 +1,11 @@
 """Pick problems out of a batch, as NumPy picks entries out of an array."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -76,5 +78,7 @@ class Indexable:
             if isinstance(X, Indexable):
                 vars(picked)[name] = X[index]
             elif name in ranks:
-                vars(picked)[name] = _picked(X, ranks[name], entries, batch)
+                vars(picked)[name] = jax.tree.map(
+                    functools.partial(_picked, rank=ranks[name], entries=entries, batch=batch), X
+                )
         return picked

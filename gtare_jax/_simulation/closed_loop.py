@@ -30,6 +30,8 @@ from .._solver.offsets import input_status, masked
 Result = TypeVar("Result")
 State = TypeVar("State")
 
+_MOST_NUMBERS = 10**9
+
 
 class Arguments(NamedTuple):
     game: Game
@@ -59,7 +61,7 @@ class Loop(NamedTuple):
     """Closed loops. Every array has all the batch's axes."""
 
     dynamics: Dynamics  # with one more axis if each interval has its own
-    x0: Array
+    x0: Array  # a column, or one for each path
     intervals: Array
 
     @property
@@ -83,6 +85,21 @@ def over_intervals(
 
     inputs = loop.dynamics if loop.varies else None, loop.intervals, *others
     return lax.scan(jax.checkpoint(interval), start, inputs)
+
+
+def width_of(game: Game) -> int:
+    """The number of states and inputs."""
+    blocks = blocks_of(game)
+    return sum(blocks[name].shape[-1] for name in ("A", "R11", "R22") if name in blocks)
+
+
+def check_size(count: int, cause: str) -> None:
+    """Refuse a result that would hold too many numbers for each game."""
+    if count > _MOST_NUMBERS:
+        raise ValueError(
+            f"With {cause}, the result would hold {count:.3g} numbers for each game, and the limit "
+            f"is {_MOST_NUMBERS:.0e}. Cut the work into several calls."
+        )
 
 
 def read_state(game: Game, x0: Any) -> Array:
@@ -180,6 +197,11 @@ _TOO_MANY = (
     "An interval of ts is not a whole number of steps from 0 to 65,536, so the results are NaN "
     "from there on. If it is longer, add steps to ts."
 )
+_UNDETERMINED = (
+    "Precision is exhausted: the plan's P, as it is stored, does not determine the gains between two "
+    "of its times, so the results are NaN from there on. Add times to ts, or use a lighter terminal "
+    "weight or float64."
+)
 
 
 def report(
@@ -187,18 +209,20 @@ def report(
 ) -> Result:
     """Return `result`.
 
-    With `throw` raise any failure, and otherwise warn of too long an interval.
+    With `throw` raise any failure, and otherwise warn of an interval that could not be followed.
     """
 
     def explain(status: Status) -> str:
         limit = _TOO_MANY if game.discrete else _TOO_LONG
         messages = Messages(blocks_of(game), game.discrete)
-        return limit if status == Status.STEP_LIMIT else messages.of(status.name)
+        own = {Status.STEP_LIMIT: limit, Status.PRECISION_EXHAUSTED: _UNDETERMINED}
+        return own.get(status) or messages.of(status.name)
 
     if throw:
         return raise_on_failure(result, status, explain, inputs())
     if is_concrete(status):
-        too_long = np.asarray(status) == Status.STEP_LIMIT
-        if too_long.any():
-            warn(describe(too_long * Status.STEP_LIMIT, explain))
+        statuses = np.asarray(status)
+        cut_short = np.isin(statuses, [Status.STEP_LIMIT, Status.PRECISION_EXHAUSTED])
+        if cut_short.any():
+            warn(describe(cut_short * statuses, explain))
     return result

@@ -16,6 +16,7 @@ from .._linalg.exponential import is_series_accurate
 from .._primitives.elimination import covariance_factor
 from .._primitives.loops import repeat
 from .._primitives.products import matmul
+from .._primitives.widening import as_type
 from .._runtime.batching import over_problems
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_with_bounded_cache
@@ -26,6 +27,7 @@ from .closed_loop import (
     Arguments,
     Dynamics,
     Loop,
+    check_size,
     each_game,
     for_each_loop,
     known_times,
@@ -33,6 +35,7 @@ from .closed_loop import (
     read,
     report,
     whole_steps,
+    width_of,
 )
 from .substeps import Drift, Subdivision, choose_substeps, substeps_of
 
@@ -147,7 +150,7 @@ def _sample(
 ) -> tuple[Array, Array]:
     """One loop's states and cost."""
     is_discrete = loop.dynamics.L.h is not None
-    is_one_step = loop.varies if is_discrete else not loop.dynamics.is_noisy
+    is_one_step = not (is_discrete or loop.dynamics.is_noisy)
 
     def interval(
         state: _State,
@@ -180,6 +183,16 @@ class Draws(NamedTuple):
     paths: int
     generator: Any
 
+    def key(self, bits: Array) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(bits, impl=self.generator)
+
+    def split(self, bits: Array) -> tuple[Array, Array]:
+        """Two keys for each game."""
+        if bits.ndim > 1:
+            return jax.vmap(self.split)(bits)
+        first, second = jax.random.key_data(jax.random.split(self.key(bits)))
+        return first, second
+
     def of(self, loop: Loop, bits: Array) -> tuple[Array, Array, Array]:
         """The states and costs of a batch of loops, and up to which time they are known."""
         fixed = lax.stop_gradient(loop)
@@ -191,17 +204,16 @@ class Draws(NamedTuple):
             subdivision, resolved = Subdivision(0 * one, one), fixed.intervals >= 0
         else:
             choose_for_each, rank = functools.partial(each_game, choose_substeps), loop.x0.ndim - 2
-            subdivision, resolved = over_problems(
-                lambda flat: choose_for_each(broadcast(flat, 1)), fixed, rank
-            )
+            with jax.enable_x64(True):
+                subdivision, resolved = over_problems(
+                    lambda flat: choose_for_each(broadcast(flat, 1)), as_type(fixed, float), rank
+                )
 
         if loop.dynamics.L.h is None:
             resolved &= _drift_is_resolved(fixed, subdivision)
 
         def sample(loop: Loop, subdivision: Subdivision, bits: Array) -> tuple[Array, Array]:
-            return _sample(
-                loop, subdivision, jax.random.wrap_key_data(bits, impl=self.generator), self.paths
-            )
+            return _sample(loop, subdivision, self.key(bits), self.paths)
 
         # An interval that is not resolved is skipped, which keeps NaN out of the derivatives.
         loop = loop._replace(intervals=jnp.where(resolved, loop.intervals, 0))
@@ -215,9 +227,10 @@ def bits_for(key: PRNGKeyArray, batch: tuple[int, ...]) -> Array:
     return jax.random.key_data(jax.random.split(key, batch) if batch else key)
 
 
-def count_of_paths(paths: Any) -> int:
+def count_of_paths(paths: Any, game: Game, times: int) -> int:
     if not isinstance(paths, numbers.Integral) or paths < 1:
         raise ValueError(f"paths must be a positive integer; got {paths!r}.")
+    check_size(int(paths) * (times * width_of(game) + 1), f"{paths} paths at {times} times")
     return int(paths)
 
 
@@ -278,7 +291,8 @@ def simulate(
         The `Paths`, whose states have the shape (*batch, paths, times, n).
 
     Raises:
-        ValueError: An argument has the wrong shape, or `ts` is not in increasing order.
+        ValueError: An argument has the wrong shape, or `ts` is not in increasing order. Or one
+            game's paths would hold more than 1e9 numbers.
         SolveError: With `throw`, if the data are not valid or an interval is too long.
 
     Example:
@@ -289,7 +303,7 @@ def simulate(
         3.000
     """
     arguments, ts = read(game, x0, ts, K1=K1, K2=K2, k1=k1, k2=k2)
-    result, status = _simulate(arguments, ts, key, paths=count_of_paths(paths))
+    result, status = _simulate(arguments, ts, key, paths=count_of_paths(paths, game, len(ts)))
     x, u1, u2, cost = report(
         (result.x, result.u1, result.u2, result.cost), status, game, arguments.parts, throw
     )

@@ -3,8 +3,8 @@
 A substep is a Strang splitting: half a step of the exact drift, a step of the noise, and the other
 half. A fast mode depends only on the most recent noise, so an interval is cut into segments that
 halve towards both its ends, each with equally many substeps. That number is raised until the
-scheme's own second moments, which need no sampling, stop changing. No choice depends on the scaling
-of the states.
+scheme's own second moments, which need no sampling, stop changing. Those are computed in float64, with a
+bound on their rounding errors. No choice depends on the scaling of the states.
 """
 
 from collections.abc import Callable
@@ -33,8 +33,8 @@ _STIFF = 16
 _SHORTEST_SEGMENT = 4
 # The bias that is accepted in any second moment: the sampling error of half a million paths.
 _BIAS = 2e-3
-# A moment below this many times eps times its recent peak is rounding error, and is not compared.
-_NEGLIGIBLE_MOMENT_ROUNDINGS = 1000
+# The rounding errors of a substep are at most this many times eps times its terms.
+_ROUNDINGS = 1000
 
 
 class Subdivision(NamedTuple):
@@ -86,9 +86,10 @@ def substeps_of(dynamics: Dynamics, interval: Array, subdivision: Subdivision) -
 
 class _Moments(NamedTuple):
     X: Array
+    rounding: Array  # the rounding errors of X lie between this and its negative
     peak: Array  # the largest mean squares of x and u in this interval, without cancellation
     cost: Array  # in this interval
-    cost_size: Array  # the same without cancellation
+    cost_change: Array  # that it may have
     weight: Array  # the discount since the interval began
 
 
@@ -114,35 +115,45 @@ def _scheme_moments(loop: Loop, subdivision: Subdivision) -> tuple[Array, Array]
         return jnp.sum(matmul(rows, X) * rows, -1)
 
     def interval(
-        X: Array, dynamics: Dynamics, length: Array, subdivision: Subdivision
-    ) -> tuple[Array, tuple[Array, Array]]:
+        state: tuple[Array, Array], dynamics: Dynamics, length: Array, subdivision: Subdivision
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         substep = substeps_of(dynamics, length, subdivision)
         outputs = jnp.concatenate([jnp.eye(n, dtype=dtype), dynamics.K])
 
         def drift(now: _Moments, half: Drift) -> _Moments:
-            peak = maximum(now.peak, squares(matmul(abs(outputs), abs(half.E)), abs(now.X)))
-            costs = now.weight * half.M * now.X
-            cost, size = now.cost + jnp.sum(costs), now.cost_size + jnp.sum(abs(costs))
-            X = matmul(matmul(half.E, now.X), half.E.T)
-            return _Moments(X, peak, cost, size, now.weight * half.discount)
+            terms = squares(matmul(abs(outputs), abs(half.E)), abs(now.X))
+            change = jnp.sum(abs(half.M) * (_BIAS * abs(now.X) + abs(now.rounding)))
+            cost, change = (
+                now.cost + now.weight * jnp.sum(half.M * now.X),
+                now.cost_change + now.weight * change,
+            )
+            X, rounding = (matmul(matmul(half.E, Y), half.E.T) for Y in now[:2])
+            rounding += jnp.diag(_ROUNDINGS * epsilon(X) * terms[:n])
+            return _Moments(
+                X, rounding, maximum(now.peak, terms), cost, change, now.weight * half.discount
+            )
 
         def step(index: Array, now: _Moments) -> _Moments:
             h, half = substep(index)
             now = drift(now, half)
-            return drift(now._replace(X=_after_noise(dynamics, now.X, h)), half)
+            rounding = _after_noise(dynamics._replace(W=None), now.rounding, h)
+            return drift(now._replace(X=_after_noise(dynamics, now.X, h), rounding=rounding), half)
 
         zero = jnp.zeros((), dtype)
-        start = vary_together(_Moments(X, jnp.zeros(len(outputs), dtype), zero, zero, zero + 1))
+        start = vary_together(
+            _Moments(*state, jnp.zeros(len(outputs), dtype), zero, zero, zero + 1)
+        )
         end = lax.fori_loop(jnp.int32(0), subdivision.total, step, start)
         values = jnp.append(squares(outputs, end.X), end.cost)
-        floor = _NEGLIGIBLE_MOMENT_ROUNDINGS * epsilon(X) * end.peak + tiny
+        floor = abs(squares(outputs, end.rounding)) + tiny
         # In a loop that decays as a whole the bias accumulates, so it is allowed once for each
         # factor e of the decay.
         faded = -jnp.log(max_over(abs(values[:n]) / (end.peak[:n] + tiny)) + tiny)
         allowed = _BIAS * maximum(faded, 1) * abs(values[:-1]) + floor
-        return end.X, (values, jnp.append(allowed, _BIAS * end.cost_size))
+        return end[:2], (values, jnp.append(allowed, end.cost_change))
 
-    return over_intervals(interval, loop.x0 * loop.x0.T, loop, subdivision)[1]
+    X = matmul(loop.x0, loop.x0.T) / loop.x0.shape[1]
+    return over_intervals(interval, (X, jnp.zeros_like(X)), loop, subdivision)[1]
 
 
 class _Refinement(NamedTuple):

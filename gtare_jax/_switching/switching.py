@@ -21,7 +21,7 @@ from .._game.assembly import Parts, equation_from, whole_parts
 from .._game.equation import Equation, closed_loop, gain_residual_at, residual_at
 from .._game.game import FIELDS, Game, blocks_of, has_terms
 from .._game.shapes import Block, batch_shape, conform
-from .._horizon.extrapolation import weight_at
+from .._horizon.weight import weight_at
 from .._judging.lyapunov import solve_if_stable
 from .._judging.stability import stability
 from .._linalg.lyapunov import Lyapunov

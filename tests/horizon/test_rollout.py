@@ -59,7 +59,7 @@ def test_the_mean_cost_of_a_plan_is_its_value(discrete):
         {"steps": 4} if discrete else {"ts": [0, 1, 4]},
     )
     game = gt.Game(**blocks, discrete=discrete)
-    plan = gt.finite_horizon(game, 2 * np.eye(3), p_end=X0, **horizon)
+    plan = gt.finite_horizon(game, 2 * np.eye(3), p_end=X0, varying=False, **horizon)
     assert_mean(*whole_cost(blocks, plan, gt.rollout(game, plan, X0, KEY, paths=5000), 4))
 
 

@@ -122,8 +122,12 @@ def test_a_long_horizon_with_noise_tends_to_the_solution():
     horizon = gt.finite_horizon(GAME, 1.01 * P, steps=100)
     np.testing.assert_allclose(horizon.P[0], P, rtol=1e-11)
     np.testing.assert_allclose(np.vstack([horizon.K1[0], horizon.K2[0]]), K, rtol=1e-11)
-    program = jax.make_jaxpr(lambda: gt.finite_horizon(GAME, P, steps=12345, throw=False))()
-    assert str(program).count("length=12345") == 1
+
+    def length_of_program(steps):
+        plan = jax.jit(lambda: gt.finite_horizon(GAME, P, steps=steps, throw=False))
+        return len(plan.lower().as_text().splitlines())
+
+    assert length_of_program(12345) == length_of_program(100)
 
 
 def test_a_horizon_names_the_step_that_failed():

@@ -46,6 +46,7 @@ class Writer:
         self.tables: dict[tuple[str, str], str] = {}
         # In lanes, the flag of the problems for which the present loop or branch counts.
         self.mask: str | None = None
+        self.row = Offset()  # of the stacks of the present scan
         self._rules, self._to_store, self._numbers = rules, to_store, itertools.count()
         self._values: dict[Node, Value] = {}
         self._statement: Statement | None = None

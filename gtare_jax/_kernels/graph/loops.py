@@ -38,38 +38,17 @@ def _of_cond(step: Step) -> list[Step]:
 
 
 def _of_scan(step: Step) -> list[Step]:
-    """The carry gains a counter, and the stacked results."""
-    (body,), carried, length = step.blocks, step.params["carried"], step.params["length"]
+    """The carry gains a counter."""
+    (body,), length = step.blocks, step.params["length"]
     zero, one, last = (Node.of(k, np.int32) for k in (0, 1, length - 1))
-    go, trip = Node.of(length > 0, bool), Node.like(zero)
-    before: list[Step] = []
-    steps: list[Step] = []
-    place = _add(steps, "sub", [last, trip], trip) if step.params["reverse"] else trip
-
-    def corner(X: Node) -> list[Node]:
-        return [place] + [zero] * len(X.shape)
-
-    def one_row(X: Node) -> Node:
-        return Node((1, *X.shape), X.dtype)
-
-    for stacked, X in zip(step.inputs[carried:], body.arguments[carried:], strict=True):
-        row = _add(steps, "dynamic_slice", [stacked, *corner(X)], one_row(X))
-        steps.append(Step("reshape", [row], [X]))
-    steps.extend(body.steps)
-    stacks, filled = [Node.like(X) for X in step.outputs[carried:]], []
-    for stacked, X in zip(stacks, body.results[carried:], strict=True):
-        row = _add(steps, "reshape", [X], one_row(X))
-        filled.append(_add(steps, "dynamic_update_slice", [stacked, row, *corner(X)], stacked))
+    go, trip, steps = Node.of(length > 0, bool), Node.like(zero), list(body.steps)
     onward = _add(steps, "lt", [trip, last], go), _add(steps, "add", [trip, one], trip)
-
-    arguments = [Node.like(go), trip, *body.arguments[:carried], *stacks]
-    loop = Block(arguments, steps, [*onward, *body.results[:carried], *filled])
-    start = [go, zero, *step.inputs[:carried], *(_zeros(before, X) for X in stacks)]
-    params = {"used": [False, False, *step.params["used"], *[True] * len(stacks)]}
+    loop = Block([Node.like(go), trip, *body.arguments], steps, [*onward, *body.results])
     outputs = [Node.like(go), Node.like(trip), *step.outputs]
-    return [*before, Step("while", start, outputs, params, [loop])]
+    params = {"used": [False, False, *step.params["used"]]}
+    return [Step("while", [go, zero, *step.inputs], outputs, params, [loop])]
 
 
 def as_while_loops(step: Step) -> list[Step]:
-    """Steps that compute the outputs of a `cond` or a `scan`."""
+    """Steps that compute the outputs of a `cond`, or of a `scan` without stacks."""
     return _of_cond(step) if step.name == "cond" else _of_scan(step)

@@ -60,6 +60,11 @@ class Step:
         return list(dict.fromkeys(node for block in self.blocks for node in block.free()))
 
     @property
+    def has_stacks(self) -> bool:
+        most = max(len(self.inputs), len(self.outputs))
+        return self.name == "scan" and most > self.params["carried"]
+
+    @property
     def operands(self) -> list[Node]:
         return [*self.inputs, *self.captured]
 

@@ -106,6 +106,18 @@ def _while(reader: _Reader, params: Params, inputs: list[Node], outputs: list[No
     return outputs
 
 
+def _take_out_invariants(body: Block) -> list[Step]:
+    """Remove and return the steps that give the same results in each trip of a loop."""
+    varying, invariant = set(body.arguments), {}
+    for step in body.steps:
+        if varying.isdisjoint(step.operands):
+            invariant[step] = None
+        else:
+            varying.update(step.outputs)
+    body.steps = [step for step in body.steps if step not in invariant]
+    return list(invariant)
+
+
 def _scan(
     reader: _Reader, params: Params, inputs: list[Node], outputs: list[Node]
 ) -> Sequence[Node]:
@@ -117,8 +129,10 @@ def _scan(
     carried = unstacked(outputs, body.jaxpr.outvars)
     fixed = unstacked(inputs, body.jaxpr.invars) - carried
     own = {"length": params["length"], "reverse": params["reverse"], "carried": carried}
-    blocks = [reader.block_of(body, inputs[:fixed])]
-    return reader.add(Step("scan", inputs[fixed:], outputs, own, blocks))
+    step = Step("scan", inputs[fixed:], outputs, own, [reader.block_of(body, inputs[:fixed])])
+    if step.has_stacks:
+        reader.steps += _take_out_invariants(step.blocks[0])
+    return reader.add(step)
 
 
 def _cond(

@@ -83,7 +83,9 @@ def _scan(w: Writer, step: Step, xs: list[Value]) -> list[Value]:
     with w.nested(loop.body, w.mask):
         state = [_counter(w, step, k, trip) or x for k, x in enumerate(carry)]
         rows = [by_axes(w, X, X.shape[1:], lambda axes: [now, *axes]) for X in xs[count:]]
+        outer, w.row = w.row, now
         found = w.run(body, [*state, *(w.scalar(X) if X.size == 1 else X for X in rows)])
+        w.row = outer
         for X, row in zip(stacks, found[count:], strict=True):
             w.assign(X, row, lambda index, X=X: Index.of_axes(X.shape, [now, *index.axes]))
             if X.buffer:

@@ -16,6 +16,7 @@ from .views import reshaped, transposed
 WARP = 32
 # Up to this many terms, each thread adds all of them sooner than a team could share the sum.
 _MOST_UNSHARED = 4
+_PARTS, _FEWEST_IN_PARTS = 4, 48
 
 # From the variables of the totals so far and of the next terms, the new totals.
 Combine: TypeAlias = Callable[[list[str], list[str]], list[str]]
@@ -90,6 +91,23 @@ def _by_the_team(
     return Value(out.shape, out.dtype, lambda _: total)
 
 
+def _in_four_parts(w: Writer, x: Value, out: Node, start: Value, combine: Combine) -> Value:
+    """One total would make each addition wait for the last. A CPU can overlap four."""
+    target, rounds = w.storage(out), x.size // _PARTS
+    with w.statement():
+        totals = _totals(w, [start] * _PARTS)
+        with w.serially((rounds,)) as index:
+            for k, total in enumerate(totals):
+                _accumulate(
+                    w, [total], [w.read(x, Index(x.shape, index.flat * _PARTS + k))], combine
+                )
+        rest = (Index(x.shape, Offset(constant=k)) for k in range(rounds * _PARTS, x.size))
+        for term in [*totals[1:], *(w.read(x, index) for index in rest)]:
+            _accumulate(w, totals[:1], [term], combine)
+        w.emit(f"{w.entry(target, ONLY_ENTRY)} = {totals[0]};")
+    return target
+
+
 def _simple(kind: str) -> Rule:
     def combine(totals: list[str], terms: list[str]) -> list[str]:
         return [COMBINATIONS[kind].format(*totals, *terms)]
@@ -101,6 +119,14 @@ def _simple(kind: str) -> Rule:
         start = w.constant(_neutral(kind, x.dtype))
         if w.team > 1 and out.size == 1 and x.size > _MOST_UNSHARED:
             return _by_the_team(w, x, out, start, kind, combine)
+        if (
+            w.in_lanes
+            and out.size == 1
+            and x.size >= _FEWEST_IN_PARTS
+            and x.in_order
+            and not x.uniform
+        ):
+            return _in_four_parts(w, x, out, start, combine)
         return _by_each_thread(w, step, xs, [start], combine)
 
     return Rule(write)

@@ -9,8 +9,10 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,12 +20,13 @@ from jaxtyping import Array
 
 from ..cache import digest, digest_of_files
 from ..code.memory import place_buffers
-from ..code.statements import text
+from ..code.statements import Buffer, text
 from ..code.values import Value, type_name
 from ..code.writer import Machine, Rule, Writer
 from ..graph.nodes import Block, Step
 from ..splitting import Segment
-from .target import INCLUDE, Kernel, Unavailable, compiled, places, statements, tables
+from ..transfers import places
+from .target import INCLUDE, Kernel, Unavailable, compiled, start_of, statements, tables
 
 # Sums are never contracted or reordered, because double-double arithmetic needs them exact. The
 # work space holds arrays of several types in turn, and a lane that has stopped may overflow.
@@ -41,6 +44,16 @@ _FLAGS = (
 )
 # A compiler that takes longer than this has hung.
 _TIMEOUT = 600
+_NO_KERNEL = '#define LANE_BYTES 8\n#include "handler.h"'
+
+
+def _transfer(w: Writer, step: Step, x: Value, buffer: Buffer) -> str:
+    window, kind = step.params["window"], type_name(x.dtype)
+    entries = window.place, start_of(w, window, x.size), x.size, window.direction * x.size
+    where = f"{buffer.name}, {{{', '.join(map(str, entries))}}}"
+    if step.name == "input":
+        return f"group.load<{kind}>({where});"
+    return f"group.store<{kind}>({where}, {window.whole});"
 
 
 def _input(w: Writer, step: Step, _: list[Value]) -> Value:
@@ -48,8 +61,7 @@ def _input(w: Writer, step: Step, _: list[Value]) -> Value:
     assert x.buffer is not None
     with w.statement(x.buffer):
         w.touch(x.buffer, writes=True)
-        arguments = f"{x.buffer.name}, {step.params['place']}, {x.size}"
-        w.emit(f"group.load<{type_name(x.dtype)}>({arguments});")
+        w.emit(_transfer(w, step, x, x.buffer))
     return x
 
 
@@ -59,9 +71,7 @@ def _output(w: Writer, step: Step, xs: list[Value]) -> list[Value]:
     assert buffer is not None
     with w.statement():
         w.touch(buffer, writes=False)
-        w.emit(
-            f"group.store<{type_name(x.dtype)}>({buffer.name}, {step.params['place']}, {x.size});"
-        )
+        w.emit(_transfer(w, step, x, buffer))
     return []
 
 
@@ -130,6 +140,21 @@ class Cpu:
     ) -> Sequence[Array]:
         return jax.ffi.ffi_call(_registered(code), results)(*operands)
 
+    def launch_on_demand(
+        self, name: str, source: Callable[[], str], operands: Sequence[Array], in_place: int
+    ) -> Sequence[Array]:
+        """Launch a kernel that is written and built only when it first runs.
+
+        It overwrites the last `in_place` operands, which are returned. The name must determine it.
+        """
+        olds = range(len(operands) - in_place, len(operands))
+        call = jax.ffi.ffi_call(
+            _registered_on_demand(_OnDemand(self, f"gtare_on_demand_{name[:32]}", source)),
+            [jax.ShapeDtypeStruct(operands[k].shape, operands[k].dtype) for k in olds],
+            input_output_aliases={k: place for place, k in enumerate(olds)},
+        )
+        return call(*operands)
+
     def __str__(self) -> str:
         return f"built by {self.command[0]}"
 
@@ -147,6 +172,48 @@ def _registered(code: bytes) -> str:
     name = f"gtare_kernel_{hashlib.sha256(code).hexdigest()[:32]}"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_loaded(code).gtare_kernel), platform="cpu")
     return name
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnDemand:
+    target: Cpu
+    name: str
+    source: Callable[[], str] = dataclasses.field(compare=False)
+
+
+_Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
+
+
+@functools.cache
+def _handler_on_demand(kernel: _OnDemand) -> Any:
+    """A function for XLA to call, which the cache keeps alive."""
+    helpers, lock = _loaded(compiled(kernel.target, _NO_KERNEL).result()), threading.Lock()
+    helpers.gtare_tell_version.restype, helpers.gtare_error.restype = ctypes.c_bool, ctypes.c_void_p
+
+    @functools.cache
+    def built() -> Any:
+        library = _loaded(compiled(kernel.target, kernel.source()).result())
+        return _Handler(("gtare_kernel", library))
+
+    def handler(frame: int) -> int | None:
+        if helpers.gtare_tell_version(ctypes.c_void_p(frame)):
+            return None
+        try:
+            with lock:
+                run = built()
+        except BaseException as error:
+            message = f"A kernel could not be built: {error!r}"
+            return helpers.gtare_error(ctypes.c_void_p(frame), message.encode())
+        return run(frame)
+
+    function = _Handler(handler)
+    jax.ffi.register_ffi_target(kernel.name, jax.ffi.pycapsule(function), platform="cpu")
+    return function
+
+
+def _registered_on_demand(kernel: _OnDemand) -> str:
+    _handler_on_demand(kernel)
+    return kernel.name
 
 
 def _run(command: Sequence[str], source: str) -> str:
@@ -173,7 +240,7 @@ def find() -> Cpu:
     interface = digest_of_files(Path(headers, "xla", "ffi"), "c_api.h")
     target = Cpu(command, digest(sorted(macros.splitlines()), interface), headers)
     try:
-        _loaded(compiled(target, '#define LANE_BYTES 8\n#include "handler.h"').result())
+        _loaded(compiled(target, _NO_KERNEL).result())
     except OSError as error:
         raise Unavailable(f"what {compiler[0]} builds cannot be loaded ({error}).") from error
     return target

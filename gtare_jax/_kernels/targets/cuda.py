@@ -11,15 +11,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..code.barriers import insert_barriers
+from ..code.indices import Index
 from ..code.memory import ALIGNMENT, place_buffers
 from ..code.statements import Buffer, text
 from ..code.values import Value, type_name
 from ..code.writer import Machine, Rule, Writer
-from ..graph.nodes import Step
+from ..graph.nodes import Node, Step
 from ..rules.reductions import WARP
+from ..rules.views import reshaped
 from ..splitting import Segment
+from ..transfers import places
 from . import nvrtc
-from .target import INCLUDE, Kernel, Unavailable, compiled, places, statements, tables
+from .target import INCLUDE, Kernel, Unavailable, compiled, start_of, statements, tables
 
 # XLA's own call, which has the driver assemble PTX and launch it. Its name is not public.
 PTX_CALL = "__gpu$xla.gpu.ptx"
@@ -51,18 +54,25 @@ _MOST_SPILLING_BLOCKS = 1024
 
 
 def _input(w: Writer, step: Step, _: list[Value]) -> Value:
-    k = step.params["place"]
-    return w.in_memory(step.outputs[0], f"in{k} + problem * sizes[{k + 1}]")
+    (x,), window = step.outputs, step.params["window"]
+    pointer = f"in{window.place} + problem * sizes[{window.place + 1}]"
+    if not window.direction:
+        return w.in_memory(x, f"{pointer} + {window.start}")
+    whole, start = w.in_memory(Node((window.whole,), x.dtype), pointer), start_of(w, window, x.size)
+    return w.copy(Value(x.shape, x.dtype, lambda i: whole.at(Index(whole.shape, i.flat + start))))
 
 
 def _output(w: Writer, step: Step, xs: list[Value]) -> list[Value]:
-    (x,) = xs
-    pointer, buffer = f"out{step.params['place']} + problem * {x.size}", x.whole_buffer
-    if buffer and buffer.stacked and not buffer.pointer:
-        # The results of a scan are written once, and may be far too many for shared memory.
-        buffer.pointer = pointer
+    (x,), window = xs, step.params["window"]
+    pointer, buffer = f"out{window.place} + problem * {window.whole}", x.whole_buffer
+    if window.direction:
+        whole, start = Node((window.whole,), x.dtype), start_of(w, window, x.size)
+        flat = reshaped(w, x, (x.size,))
+        w.assign(w.in_memory(whole, pointer), flat, lambda i: Index(whole.shape, i.flat + start))
+    elif buffer and buffer.stacked and not buffer.pointer:
+        buffer.pointer = f"{pointer} + {window.start}"
     else:
-        w.assign(w.in_memory(x, pointer), x)
+        w.assign(w.in_memory(x, f"{pointer} + {window.start}"), x)
     return []
 
 

@@ -11,11 +11,12 @@ import jax
 from jaxtyping import Array
 
 from ..cache import cached, digest, digest_of_files
+from ..code.indices import Offset
 from ..code.writer import Machine, Rule, Writer
 from ..fusion import arrays_to_store
-from ..graph.nodes import Block, Node, Step
 from ..rules import RULES
 from ..splitting import Segment
+from ..transfers import Window, with_transfers
 
 INCLUDE = Path(__file__).parent / "include"
 
@@ -63,28 +64,14 @@ def compiled(target: Target, source: str) -> Future[bytes]:
     return _compilers(os.getpid()).submit(cached, key, lambda: target.compile(source))
 
 
-def places(nodes: Sequence[Node]) -> dict[Node, int]:
-    """The number of each array among a launch's inputs or outputs. Empty arrays are not passed."""
-    return {node: k for k, node in enumerate(node for node in nodes if node.size)}
-
-
-def _with_transfers(segment: Segment) -> Iterator[Step]:
-    """Each input is loaded just before its first use, and each output stored once it exists."""
-    waiting, outputs = {*segment.inputs}, places(segment.outputs)
-    inputs = places(segment.inputs)
-    for step in segment.steps:
-        for node in dict.fromkeys(step.operands):
-            if node in waiting:
-                waiting.remove(node)
-                yield Step("input", [], [node], {"place": inputs.get(node)})
-        yield step
-        for node in filter(outputs.__contains__, step.outputs):
-            yield Step("output", [node], [], {"place": outputs[node]})
+def start_of(w: Writer, window: Window, size: int) -> Offset:
+    """The first entry that a transfer of this size moves."""
+    return (w.row * size if window.direction else Offset()) + window.start
 
 
 def statements(segment: Segment, machine: Machine, transfers: Mapping[str, Rule]) -> Writer:
     """Write a segment. `transfers` has the target's rules for an `input` and an `output`."""
-    block = Block([], list(_with_transfers(segment)), [])
+    block = with_transfers(segment)
     writer = Writer(machine, {**RULES, **transfers}, arrays_to_store(block))
     writer.run(block)
     return writer

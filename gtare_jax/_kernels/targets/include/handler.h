@@ -67,24 +67,66 @@ INLINE auto in_lane(const Complex<X>& x, int lane) {
   return as_complex(in_lane(x.real, lane), in_lane(x.imag, lane));
 }
 
+// Real numbers are moved in squares of one register for each lane.
+template <class T>
+constexpr bool kIsReal = false;
+template <>
+constexpr bool kIsReal<float> = true;
+template <>
+constexpr bool kIsReal<double> = true;
+
+// Consecutive entries of array k. The next trip of a scan will want those that lie `ahead` further.
+struct Window {
+  int k;
+  Place start, size;
+  Long ahead;
+};
+
 // The problems in one register. If there are too few, the last fills the other lanes too.
 struct Group {
   Buffers buffers;
   Place problems[kLanes];
 
   template <class T>
-  __attribute__((noinline)) void load(V<T>* to, int k, Place size) const {
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const T* const from = buffers.input<T>(k, problems[lane]);
-      IN_FOURS for (Place i = 0; i < size; ++i) put(to[i], lane, from[i]);
+  __attribute__((noinline)) void load(V<T>* to, Window window) const {
+    const T* from[kLanes];
+    for (int j = 0; j < kLanes; ++j) from[j] = buffers.input<T>(window.k, problems[j]) + window.start;
+    Place i = 0;
+    if constexpr (kIsReal<T>) {
+      for (; i + kLanes <= window.size; i += kLanes) {
+        V<T> square[kLanes];
+        UNROLLED for (int j = 0; j < kLanes; ++j) {
+          __builtin_memcpy(&square[j], from[j] + i, sizeof(V<T>));
+          __builtin_prefetch(from[j] + i + window.ahead, 0, 2);
+        }
+        transpose(square);
+        UNROLLED for (int j = 0; j < kLanes; ++j) to[i + j] = square[j];
+      }
+    }
+    for (; i < window.size; ++i) {
+      UNROLLED for (int j = 0; j < kLanes; ++j) put(to[i], j, from[j][i]);
     }
   }
 
+  // The output has `whole` entries for each problem.
   template <class T>
-  __attribute__((noinline)) void store(const V<T>* from, int k, Place size) const {
-    for (int lane = 0; lane < kLanes; ++lane) {
-      T* const to = buffers.output<T>(k, problems[lane], size);
-      IN_FOURS for (Place i = 0; i < size; ++i) to[i] = in_lane(from[i], lane);
+  __attribute__((noinline)) void store(const V<T>* from, Window window, Place whole) const {
+    T* to[kLanes];
+    for (int j = 0; j < kLanes; ++j) to[j] = buffers.output<T>(window.k, problems[j], whole) + window.start;
+    Place i = 0;
+    if constexpr (kIsReal<T>) {
+      for (; i + kLanes <= window.size; i += kLanes) {
+        V<T> square[kLanes];
+        UNROLLED for (int j = 0; j < kLanes; ++j) square[j] = from[i + j];
+        transpose(square);
+        UNROLLED for (int j = 0; j < kLanes; ++j) {
+          __builtin_memcpy(to[j] + i, &square[j], sizeof(V<T>));
+          __builtin_prefetch(to[j] + i + window.ahead, 1, 2);
+        }
+      }
+    }
+    for (; i < window.size; ++i) {
+      UNROLLED for (int j = 0; j < kLanes; ++j) to[j][i] = in_lane(from[i], j);
     }
   }
 };
@@ -150,22 +192,29 @@ inline void call_helpers(const XLA_FFI_CallFrame* frame, Work* work) {
   }
 }
 
-inline XLA_FFI_Error* out_of_memory(const XLA_FFI_CallFrame* frame) {
-  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr,
-                                  "Out of memory for work space.",
+// These two also serve a kernel that is built on demand, which XLA calls through Python.
+EXPORTED XLA_FFI_Error* gtare_error(const XLA_FFI_CallFrame* frame, const char* message) {
+  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message,
                                   XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
   return frame->api->XLA_FFI_Error_Create(&error);
 }
 
+// When a kernel is registered, XLA calls it only to ask for the version of this interface.
+EXPORTED bool gtare_tell_version(const XLA_FFI_CallFrame* frame) {
+  auto* const extension = frame->extension_start;
+  if (extension == nullptr || extension->type != XLA_FFI_Extension_Metadata) return false;
+  reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata->api_version = {
+      XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+  return true;
+}
+
+inline XLA_FFI_Error* out_of_memory(const XLA_FFI_CallFrame* frame) {
+  return gtare_error(frame, "Out of memory for work space.");
+}
+
 // `bytes` is the work space of one lane.
 inline XLA_FFI_Error* handle(const XLA_FFI_CallFrame* frame, Skips skips, Run run, Place bytes) {
-  // When the kernel is registered, XLA calls it to ask for the version of this interface.
-  auto* const extension = frame->extension_start;
-  if (extension != nullptr && extension->type == XLA_FFI_Extension_Metadata) {
-    reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata->api_version = {
-        XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
-    return nullptr;
-  }
+  if (gtare_tell_version(frame)) return nullptr;
   const Buffers buffers(frame);
   auto* const work =
       static_cast<Work*>(__builtin_malloc(sizeof(Work) + buffers.count() * sizeof(Place)));

@@ -132,3 +132,36 @@ INLINE void copy_lane(Complex<X>& to, Complex<X> from, int lane) {
   copy_lane(to.real, from.real, lane);
   copy_lane(to.imag, from.imag, lane);
 }
+
+// The entries of [a b] at the given places.
+template <class X, class Places>
+INLINE X shuffled(X a, X b, Places places) {
+#ifdef __clang__
+  X found;
+  UNROLLED for (int j = 0; j < kLanes; ++j) {
+    found[j] = places[j] < kLanes ? a[places[j]] : b[places[j] - kLanes];
+  }
+  return found;
+#else
+  return __builtin_shuffle(a, b, places);
+#endif
+}
+
+// Exchanges the rows and the columns of a square of registers.
+template <class X>
+INLINE void transpose(X (&rows)[kLanes]) {
+  using Places = decltype(X{} < X{});
+  UNROLLED for (int half = 1; half < kLanes; half *= 2) {
+    Places first, second;
+    UNROLLED for (int j = 0; j < kLanes; ++j) {
+      first[j] = (j & half) != 0 ? kLanes + j - half : j;
+      second[j] = first[j] + half;
+    }
+    UNROLLED for (int i = 0; i < kLanes; ++i) {
+      if ((i & half) != 0) continue;
+      const X a = rows[i], b = rows[i + half];
+      rows[i] = shuffled(a, b, first);
+      rows[i + half] = shuffled(a, b, second);
+    }
+  }
+}

@@ -1,0 +1,123 @@
+"""A continuous game on one interval between the times of its plan.
+
+Each block is linear in time there. A place within the interval is the `share` of it that lies
+between that place and the interval's end. With offsets, the last state is always 1.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._game.assembly import Parts, assemble, symmetric_part
+from .._game.equation import Equation
+from .._game.scaling import Scaling, apply, balance
+from .._primitives.elimination import on_each
+from .._primitives.extrema import maximum
+from .._primitives.floats import scale_of
+from .._primitives.norms import largest_entry
+from .._primitives.stacks import Matrix, Number, identity, rows, t
+from .time_axis import Stacks
+
+# Among the stacks of an interval, these hold the blocks at its end, if those differ from its start.
+_AT_THE_END = "{} at the end"
+_NOT_BLOCKS = ("length", "remainder", "status", "solved", "P_end", "linear")
+
+
+def with_a_rate(parts: Parts) -> Parts:
+    """The parts with the rate of discount in place of its factor."""
+    rate = {"rate": -jnp.log(parts["discount"])} if "discount" in parts else {}
+    return {name: X for name, X in parts.items() if name != "discount"} | rate
+
+
+def equation_of(now: Stacks) -> Equation:
+    """The equation, with the rate of discount folded into its drift."""
+    eq = assemble(now)
+    return (
+        dataclasses.replace(eq, A=eq.A - now["rate"] / 2 * identity(eq.A)) if "rate" in now else eq
+    )
+
+
+def length_of(now: Stacks) -> Number:
+    """That of the interval, which is given as the sum of two numbers."""
+    return now["length"] + now["remainder"]
+
+
+def is_noisy(parts: Stacks) -> bool:
+    return "C" in parts or "W" in parts
+
+
+def varies(stacks: Stacks) -> bool:
+    return any(X.shape[-4] > 1 for name, X in stacks.items() if name not in _NOT_BLOCKS)
+
+
+def with_their_ends(stacks: Stacks) -> dict[str, Matrix]:
+    """Stacks with an entry for each time, as those of the interval that begins then."""
+    return dict(stacks) | {
+        _AT_THE_END.format(name): jnp.concatenate([X[..., 1:, :, :, :], X[..., -1:, :, :, :]], -4)
+        for name, X in stacks.items()
+        if name not in _NOT_BLOCKS and X.shape[-4] > 1
+    }
+
+
+def blocks_at(now: Stacks, share: Number | float) -> dict[str, Matrix]:
+    ends = {name: now.get(_AT_THE_END.format(name)) for name in now}
+    return {
+        name: X if ends[name] is None else share * X + (1 - share) * ends[name]
+        for name, X in now.items()
+    }
+
+
+class Span(NamedTuple):
+    """The game on an interval, after balancing."""
+
+    now: Stacks
+    scaling: Scaling
+
+    @property
+    def varies(self) -> bool:
+        return any(_AT_THE_END.format(name) in self.now for name in self.now)
+
+    @property
+    def length(self) -> Number:
+        return length_of(self.now) * self.scaling.rate
+
+    def at(self, share: Number | float) -> tuple[Equation, Matrix | None]:
+        """The equation and the covariance W."""
+        blocks, W = blocks_at(self.now, share), None
+        if "W" in blocks:
+            x = self.scaling.state / self.scaling.state[..., -1:, :, :]
+            W = symmetric_part(blocks["W"]) / x / t(x) / self.scaling.rate
+        return apply(equation_of(blocks), self.scaling), W
+
+
+def _balance(n: int, typical: Stacks) -> Scaling:
+    eq = equation_of(typical)
+    if rows(eq.A) == n:
+        return balance(eq)
+    # The constant state takes no part in the balancing, and is scaled so that no offset is large.
+    own = jax.tree.map(lambda X: X.at[..., -1:, :].set(0), (eq.A, eq.C, eq.Q, eq.S))
+    own = dataclasses.replace(eq, A=own[0], C=own[1], Q=own[2].at[..., -1:, :, :].set(0), S=own[3])
+    scaling = balance(own)
+    scaling = scaling._replace(state=scaling.state.at[..., -1:, :, :].set(1))
+    (eq, W), end = Span(typical, scaling).at(0.0), scaling.to_scaled(typical["P_end"])
+    blocks = (
+        X[..., :-1, -1:, :] if X is eq.A else X[..., -1:, :]
+        for X in (eq.A, eq.C, eq.Q, eq.S, end)
+        if X is not None
+    )
+    sizes = [*map(largest_entry, blocks), *([] if W is None else [jnp.sqrt(largest_entry(W))])]
+    unit = 1 / scale_of(functools.reduce(maximum, sizes))
+    return scaling._replace(state=scaling.state.at[..., -1:, :, :].set(unit))
+
+
+def balancing(n: int, stacks: Stacks) -> Scaling:
+    """One for the whole horizon of a game with n states of its own."""
+    blocks = {k: X for k, X in stacks.items() if k == "P_end" or k not in _NOT_BLOCKS}
+    typical = {
+        k: jnp.abs(X).mean(-4) if X.shape[-4] > 1 else X[..., 0, :, :, :] for k, X in blocks.items()
+    }
+    return on_each(functools.partial(_balance, n), lax.stop_gradient(typical))
