@@ -6,16 +6,15 @@ Arrays here are stacks in float64.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from .._game.scaling import Scaling
-from .._primitives.loops import iterate_with_derivatives
+from .._primitives.floats import epsilon
 from .._primitives.norms import inner, largest_entry
 from .._primitives.products import mul
 from .._primitives.stacks import Flag, Matrix, Number, fill, rows, t
 from .extrapolation import COUNTS, Step, change_over, sizes_of, slope_at
-from .flowing import Constant, leap
+from .flowing import Constant, Leaper
 from .intervals import Span, blocks_at, equation_of, length_of
 from .time_axis import Stacks
 from .weight import weight_at
@@ -47,9 +46,7 @@ class Course(NamedTuple):
             return P, fill(P, True, bool)
         if self.scaling is None:
             game, most = Constant.of(equation_of(self.now)), taken * length_of(self.now)
-            P, h = leap(
-                game, self.n, float(np.finfo(P.dtype).eps), iterate_with_derivatives, P, most
-            )
+            P, h = Leaper(game, self.n, epsilon(P)).advance(P, most)
             return P, h >= most
         span, P = Span(self.now, self.scaling), self.scaling.to_scaled(P)
         slope, h = slope_at(*span.at(share), P), taken * span.length

@@ -17,10 +17,8 @@ from jax import lax
 from .._game.assembly import symmetric_part
 from .._game.equation import Equation, closed_loop, cross_weight, residual_at, signs_hold
 from .._linalg import riccati_flow
-from .._linalg.exponential import estimate_radius
-from .._primitives.extrema import maximum, minimum
-from .._primitives.floats import power_of_two
-from .._primitives.loops import choose, iterate, iterate_with_derivatives
+from .._primitives.extrema import maximum
+from .._primitives.loops import choose, iterate, iterate_with_derivatives, where_needed
 from .._primitives.norms import inner, norm_in_range
 from .._primitives.products import mul
 from .._primitives.random import random_factors
@@ -39,6 +37,8 @@ _DOUBLINGS = 64
 MOST_LEAPS = 2**14
 # A leap shorter than this share of the time to go has met an escape.
 _SHORTEST_LEAP = 2.0**-48
+# A gap between two lengths is at most this times the root of the tolerance, over the rate.
+_GAP = 1e-3
 # The two runs must agree this many times better than the tolerance, as chance can bring them close.
 _MARGIN = 64
 # They must also agree on the time of a failure, to this relative error.
@@ -72,66 +72,97 @@ class Constant(NamedTuple):
             bound = lax.stop_gradient(G) - 2 * mul(B1, inverse_of(0, R11), t(B1))
         zero = jnp.zeros_like(eq.A)
         M = _hamiltonian(eq, G, zero, -refined(eq.R, R_inverse, cross_weight(eq, zero)))
-        return cls(eq, R_inverse, G, bound, M, roughly(estimate_radius, M))
+        return cls(eq, R_inverse, G, bound, M, roughly(riccati_flow.rate_of, M))
 
     def gain(self, P: Matrix) -> Matrix:
         return -refined(self.eq.R, self.R_inverse, cross_weight(self.eq, P))
 
 
-def leap(
-    game: Constant,
-    n: int,
-    eps: float,
-    loop: Callable[..., Any],
-    P: Matrix,
-    most: Number,
-    first: Any = 1,
-) -> tuple[Matrix, Number]:
-    """P after as much of the time `most` as one flow can span, and that time.
+class _Leap(NamedTuple):
+    """The flow of the equation for P - origin."""
 
-    `loop` is `iterate` or its version with derivatives. A `first` below 1 shortens the first step, and
-    changes the other roundings.
-    """
-    M = _hamiltonian(game.eq, game.G, P, game.gain(P))
+    origin: Matrix
+    flow: riccati_flow.Flow
+    rate: Number  # of that equation
 
-    def measure(M: Matrix, own: Number, most: Number, first: Any) -> tuple[Number, Flag]:
-        drift, rate = M[..., : rows(P), : rows(P), :], maximum(estimate_radius(M), own)
-        share = power_of_two(minimum(first * riccati_flow.FIRST_STEP / (rate * most), 1))
-        return share, jnp.abs(inner(drift, t(drift))) > rows(P) * own**2
-
-    # A loop that is faster than the game is only passing, as after a heavy terminal weight. Its
-    # drift is then far from normal, and the equation for P itself keeps more digits.
-    share, passing = roughly(measure, *lax.stop_gradient((M, game.rate, most, first)))
-    M, origin, Z = choose(passing, (game.at_zero, 0 * P, P), (M, P, 0 * P))
-
-    def running(state: riccati_flow.Flow) -> Flag:
-        own = lax.stop_gradient([X[..., :n, :n, :] for X in (origin + state.H, origin)])
-        kept = roughly(
-            lambda new, old: norm_in_range(new) >= _LEAST_SHARE * norm_in_range(old), *own
+    def keeps_digits(self, P: Matrix, n: int) -> Flag:
+        own = lax.stop_gradient([X[..., :n, :n, :] for X in (P, self.origin)])
+        return roughly(
+            lambda P, origin: norm_in_range(P) >= _LEAST_SHARE * norm_in_range(origin), *own
         )
-        return (state.h < most) & kept & state.can_double
 
-    given = {"Z": Z, "sign": -1 if game.eq.maximizers else 1, "eps": fill(P, eps) / first}
-    flow = riccati_flow.start(M, game.bound, share * most, eps)
-    flow = loop(functools.partial(riccati_flow.doubled, **given), flow, running, _DOUBLINGS)
-    return origin + riccati_flow.applied(flow, **given), flow.h
+
+class Leaper(NamedTuple):
+    """It takes a game with n states of its own back in time."""
+
+    game: Constant
+    n: int
+    eps: float
+    loop: Callable[..., Any] = iterate_with_derivatives
+    first: Any = 1  # if it is below 1, the first steps are shorter and the roundings differ
+
+    def _settings(self, P: Matrix) -> dict[str, Any]:
+        return {"sign": -1 if self.game.eq.maximizers else 1, "eps": fill(P, self.eps) / self.first}
+
+    def plan(self, P: Matrix, most: Number) -> _Leap:
+        """A leap from P, over as much of the time `most` as one flow can span."""
+        game = self.game
+        M = _hamiltonian(game.eq, game.G, P, game.gain(P))
+
+        def measure(
+            M: Matrix, own: Number, most: Number, first: Any
+        ) -> tuple[Number, Number, Flag]:
+            drift, rate = M[..., : rows(P), : rows(P), :], maximum(riccati_flow.rate_of(M), own)
+            share = first * riccati_flow.first_share(M, rate * most)
+            return rate, share, jnp.abs(inner(drift, t(drift))) > rows(P) * own**2
+
+        # A loop that is faster than the game is only passing, as after a heavy terminal weight. Its
+        # drift is then far from normal, and the equation for P itself keeps more digits.
+        rate, share, passing = roughly(
+            measure, *lax.stop_gradient((M, game.rate, most, self.first))
+        )
+        M, origin, Z = choose(passing, (game.at_zero, 0 * P, P), (M, P, 0 * P))
+
+        def running(flow: riccati_flow.Flow) -> Flag:
+            kept = _Leap(origin, flow, rate).keeps_digits(origin + flow.H, self.n)
+            return (flow.h < most) & kept & flow.can_double
+
+        doubled = functools.partial(riccati_flow.doubled, Z=Z, **self._settings(P))
+        flow = riccati_flow.start(M, game.bound, share * most, self.eps)
+        return _Leap(origin, self.loop(doubled, flow, running, _DOUBLINGS), rate)
+
+    def take(self, leap: _Leap, P: Matrix) -> Matrix:
+        return leap.origin + riccati_flow.applied(leap.flow, P - leap.origin, **self._settings(P))
+
+    def advance(self, P: Matrix, most: Number) -> tuple[Matrix, Number]:
+        """P after one leap, and the time of that."""
+        leap = self.plan(P, most)
+        return self.take(leap, P), leap.flow.h
 
 
 class _Run(NamedTuple):
     P: Matrix
     to_go: Number  # from the end of the horizon
     status: Number
+    last: _Leap
 
 
-def _across(
-    game: Constant, n: int, precision: Precision, run: _Run, length: Number, first: Number
-) -> _Run:
+def _across(leaper: Leaper, precision: Precision, run: _Run, length: Number) -> _Run:
     def step(state: tuple[_Run, Number]) -> tuple[_Run, Number]:
-        run, left = state
-        P, h = leap(game, n, precision.eps, iterate, run.P, left, first)
-        moving = (h >= left) | (h > _SHORTEST_LEAP * run.to_go)
+        (P, to_go, _, last), left = state
+        # Equal intervals share a leap. Their lengths differ by roundings, which one slope makes up.
+        gap = left - last.flow.h
+        shared = abs(gap) * (last.rate + 1 / left) <= _GAP * precision.tolerance**0.5
+        shared &= last.keeps_digits(P, leaper.n) & riccati_flow.applies_to(
+            last.flow, P - last.origin
+        )
+        leap = where_needed(~shared, lambda: leaper.plan(P, left), last)
+        P, h = leaper.take(leap, P), jnp.where(shared, left, leap.flow.h)
+        slope = functools.partial(residual_at, leaper.game.eq, P)
+        P = where_needed(shared, lambda: P + gap * slope(leaper.game.gain(P)), P)
+        moving = (h >= left) | (h > _SHORTEST_LEAP * to_go)
         status = first_failure((moving & roughly(precision.is_in_range, P), Status.DIVERGED))
-        return _Run(P, run.to_go + h, status), left - h
+        return _Run(P, to_go + h, status, leap), left - h
 
     def running(state: tuple[_Run, Number]) -> Flag:
         return (state[0].status == 0) & (state[1] > 0)
@@ -139,6 +170,12 @@ def _across(
     run, left = iterate(step, (run, length), running, MOST_LEAPS)
     status = first_failure((run.status == 0, run.status), (left <= 0, Status.STEP_LIMIT))
     return run._replace(status=status)
+
+
+def _at_the_end(game: Constant, P: Matrix, status: Number) -> _Run:
+    zero, never = fill(P, 0), fill(P, jnp.nan)
+    flow = riccati_flow.Flow(P, P, P, game.bound, zero, fill(P, False, bool))
+    return _Run(P, zero, status, _Leap(P, flow, never))
 
 
 def _moved(parts: Stacks, amount: Number) -> dict[str, Matrix]:
@@ -159,13 +196,15 @@ def by_the_flow(sizes: Sizes, precision: Precision, stacks: Stacks) -> Fields:
         moved = _moved(parts, second * (_MOVED * precision.eps))
         eq, given = equation_of(moved), stacks["status"][..., 0, :, :, :]
         status = first_failure((given == 0, given), (given != 0, sign_status(signs_hold(eq, eq.R))))
-        return None, (Constant.of(eq), _Run(symmetric_part(moved["P_end"]), zero, status))
+        game = Constant.of(eq)
+        return None, (game, _at_the_end(game, symmetric_part(moved["P_end"]), status))
 
     def interval(state: tuple[_Run, Verdict], now: Stacks) -> tuple[tuple[_Run, Verdict], Fields]:
         def each(_: None, trial: tuple[Constant, _Run, Number]) -> tuple[None, tuple[_Run, Matrix]]:
             game, run, second = trial
             run = run._replace(status=jnp.where(state[1].status == 0, run.status, state[1].status))
-            run = _across(game, sizes.n, precision, run, length_of(now), 1 - second / 2)
+            leaper = Leaper(game, sizes.n, precision.eps, iterate, 1 - second / 2)
+            run = _across(leaper, precision, run, length_of(now))
             return None, (run, game.gain(run.P))
 
         runs, K = lax.scan(each, None, (games, state[0], seconds))[1]
@@ -207,10 +246,9 @@ def with_derivatives(sizes: Sizes, stacks: Stacks) -> tuple[Matrix, Matrix]:
     times = {name: stacks[name] for name in ("length", "remainder")}
     parts = {k: X[..., 0, :, :, :] for k, X in stacks.items() if k not in times}
     game, eps = Constant.of(equation_of(parts)), float(np.finfo(np.float64).eps)
-    take = functools.partial(leap, game, sizes.n, eps, iterate_with_derivatives)
 
     def step(state: tuple[Matrix, Number, Flag]) -> tuple[Matrix, Number, Flag]:
-        P, h = take(*state[:2])
+        P, h = Leaper(game, sizes.n, eps).advance(*state[:2])
         return P, state[1] - h, h < state[1]
 
     def interval(P: Matrix, now: Stacks) -> tuple[Matrix, tuple[Matrix, Matrix]]:

@@ -32,15 +32,15 @@ def _halvings(A: Matrix) -> int:
     return -(-(jnp.finfo(A.dtype).nmant // 2 + STIFFNESS_BITS) // _ROUNDS) * _ROUNDS
 
 
-def estimate_radius(A: Matrix) -> Number:
-    """An estimate of the spectral radius: the 16th root of the largest entry of |A|^16.
+def estimate_radius(A: Matrix, squarings: int = 4) -> Number:
+    """The spectral radius, estimated as the kth root of the largest entry of |A|^k, k = 2^squarings.
 
     Unlike a norm, it hardly depends on the scaling of the states.
     """
     power, rate = jnp.abs(lax.stop_gradient(A)), 1
-    for squarings in range(5):
+    for done in range(squarings + 1):
         size = largest_entry(power)
-        rate, power = rate * size**0.5**squarings, ratio(power, size)
+        rate, power = rate * size**0.5**done, ratio(power, size)
         power = mul(power, power)
     return jnp.asarray(rate)
 

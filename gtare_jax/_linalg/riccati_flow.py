@@ -20,15 +20,17 @@ from .._primitives.elimination import (
     on_each,
     semidefinite_factor,
 )
-from .._primitives.floats import scale_of
+from .._primitives.extrema import minimum
+from .._primitives.floats import power_of_two, scale_of
 from .._primitives.loops import choose, for_each
 from .._primitives.norms import diagonal, every, inner, total
 from .._primitives.products import mul
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
 from .._primitives.widening import roughly
+from .exponential import estimate_radius
 
 # The first step is at most this long, in units of the Hamiltonian's spectral radius.
-FIRST_STEP = 0.25
+_FIRST_STEP = 0.25
 # The orders at which its Taylor series is exact in float64, and in double-double.
 _ORDER, _WIDE_ORDER = 12, 21
 # A time is doubled only while I + G_s H keeps its eigenvalues this far from zero, for each s.
@@ -49,6 +51,17 @@ class Flow(NamedTuple):
 
 def hamiltonian(A: Matrix, G: Matrix, Q: Matrix) -> Matrix:
     return jnp.concatenate([jnp.concatenate(row, -2) for row in ([-A, G], [Q, t(A)])], -3)
+
+
+def rate_of(M: Matrix) -> Number:
+    """That of a Hamiltonian, from a power that the Taylor series has too."""
+    return estimate_radius(M, squarings=3)
+
+
+def first_share(M: Matrix, span: Number) -> Number:
+    """The power of two by which to multiply a time for the first step. `span` is it times the rate."""
+    # Along a chain of more states than the series has terms, the rate may miss the last terms.
+    return power_of_two(minimum(_FIRST_STEP / span, 1 if rows(M) <= _ORDER else 1 / 16))
 
 
 def _unpivoted(M: Matrix) -> Matrix:
@@ -143,6 +156,12 @@ def _slack(flow: Flow, eps: Number) -> Number:
     return 2 * (rows(flow.G) + 2) * eps
 
 
+def applies_to(flow: Flow, Z: Matrix) -> Flag:
+    """Whether the solution from Z surely exists for as long as that from zero."""
+    bound = flow.G if flow.bound is None else flow.bound
+    return _reach(*lax.stop_gradient((bound, Z))) < 1 - _CLEARANCE
+
+
 def doubled(flow: Flow, Z: Matrix, sign: int, eps: Number) -> Flow:
     """The flow over twice the time, or the same one if that is not safe to apply to Z.
 
@@ -156,8 +175,7 @@ def doubled(flow: Flow, Z: Matrix, sign: int, eps: Number) -> Flow:
         bound = lax.stop_gradient(bound + mul(E, bound, t(E)) * (1 / (1 - found.reach)))
     G += symmetric(mul(E, found.WG, t(E)))
     H += symmetric(mul(t(E), found.HW, E))
-    reach = _reach(*lax.stop_gradient((G if bound is None else bound, Z)))
-    is_clear = found.is_clear & (reach < 1 - _CLEARANCE)
+    is_clear = found.is_clear & applies_to(flow._replace(G=G, bound=bound), Z)
     new = Flow(F, G, H, bound, 2 * h, roughly(_is_tame, lax.stop_gradient(identity(F) + F)))
     return choose(is_clear, new, flow._replace(can_double=is_clear))
 

@@ -4,6 +4,7 @@ The choice is made when a program is lowered, because only then is its platform 
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -14,6 +15,7 @@ from jaxtyping import Array, PyTree
 from .._kernels.targets import cpu, cuda
 from .._kernels.targets.target import Unavailable
 from .._runtime.platforms import LARGEST_IN_KERNELS, Body, Target, by_target
+from .._runtime.sharding import batch_of
 from .load import INSTRUCTIONS, engine, has_native_engine
 from .runners import ByXla, InKernels, Runner
 
@@ -27,6 +29,12 @@ Engine: TypeAlias = Native | Literal["not C++"]
 # Set it to one of these names to choose the engine wherever a call does not.
 _VARIABLE = "GTARE_ENGINE"
 _ENGINES: dict[str, Native] = {"": None, "kernels": "kernels", "xla": False}
+
+# On a CPU, kernels beat plain XLA up to the first n if at least so many problems share a register,
+# and otherwise up to the second.
+_LARGEST_IN_A_BATCH, _LARGEST_ALONE, _FEWEST_LARGE = 64, 20, 4
+# Beyond this n, the work space of a kernel takes gigabytes.
+_LARGEST_RESCUE = 256
 
 
 def _preferred(native: Engine) -> Engine:
@@ -51,12 +59,17 @@ def kernels_on(platform: str | None) -> InKernels | str:
         return str(error)
 
 
-def _kernels_for(target: Target, operands: Sequence[Array]) -> InKernels | str:
+def _kernels_for(target: Target, native: Engine, operands: Sequence[Array]) -> InKernels | str:
     if target.for_export:
         return "an export must run where this package is not installed."
     n, widest = operands[0].shape[-2], max(X.shape[-1] for X in operands)
-    if n > LARGEST_IN_KERNELS or widest > 2 * LARGEST_IN_KERNELS:
-        return f"they take at most {LARGEST_IN_KERNELS} states, and twice as many inputs."
+    largest = LARGEST_IN_KERNELS
+    if native == "not C++" and target.platform == "cpu":
+        # Such an operation's arrays have one axis of their own before the matrix axes.
+        is_batch = math.prod(batch_of(operands, -3)) >= _FEWEST_LARGE
+        largest = _LARGEST_IN_A_BATCH if is_batch else _LARGEST_ALONE
+    if n > largest or widest > 2 * largest:
+        return f"they take at most {largest} states, and twice as many inputs."
     return kernels_on(target.platform)
 
 
@@ -80,7 +93,7 @@ def runner_for(target: Target, native: Engine, operands: Sequence[Array]) -> Run
             "Auto(native=True) needs a program that runs on this machine's CPU, and this one is "
             "for an accelerator or for jax.export. Leave `native` out to let it choose an engine."
         )
-    kernels = _kernels_for(target, operands)
+    kernels = _kernels_for(target, native, operands)
     if isinstance(kernels, str) and native == "kernels":
         raise ValueError(f"Auto(native='kernels') cannot be obeyed: {kernels}")
     return ByXla() if isinstance(kernels, str) else kernels
@@ -116,6 +129,14 @@ def run_in_jax(
     def body(target: Target, *operands: Array) -> Sequence[Array]:
         runner = runner_for(target, "not C++", operands)
         assert runner is not None
+        if (
+            isinstance(runner, ByXla)
+            and target == ("cpu", False)
+            and operands[0].shape[-1] <= _LARGEST_RESCUE
+        ):
+            # XLA would compile the seldom needed work beforehand, which takes most of its time.
+            kernels = kernels_on("cpu")
+            runner = runner if isinstance(kernels, str) else ByXla(kernels)
         return jax.tree.leaves(function(runner, jax.tree.unflatten(structure, operands)))
 
     if not may_be_native("not C++"):

@@ -4,6 +4,7 @@ The code is a function of stacks. For a kernel it is traced on one problem alone
 module's function or a `partial` of one, because its pickle names its kernels in the cache.
 """
 
+import dataclasses
 import functools
 import pickle
 from collections.abc import Callable
@@ -33,7 +34,10 @@ def _of_the_inputs(work: Callable[[Any, bool], Result], chunk: tuple[PyTree, Any
     return work(chunk[0], is_alone(chunk[2]))
 
 
+@dataclasses.dataclass(frozen=True)
 class ByXla:
+    rescuer: "InKernels | None" = None
+
     map = staticmethod(chunks.map_chunks)
     revisit = staticmethod(chunks.revisit)
 
@@ -46,6 +50,8 @@ class ByXla:
         n: int,
     ) -> Result:
         """`revisit` for work that is seldom needed. It takes the inputs, and whether `is_alone`."""
+        if self.rescuer is not None:
+            return self.rescuer.rescue(work, inputs, results, wanted, n)
         return self.revisit(functools.partial(_of_the_inputs, work), inputs, results, wanted, n)
 
 

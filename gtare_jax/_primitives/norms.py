@@ -1,21 +1,36 @@
 """Sums and norms on stacks of matrices."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from .extrema import max_over
 from .floats import scale_of
-from .stacks import Flag, Matrix, Number, regroup, rows
+from .products import mul
+from .stacks import Flag, Matrix, Number, columns, constant, is_alone, lanes, regroup, rows
+
+
+# On a CPU, jaxlib 0.10.2 hands a sum of this many entries to a library that is twenty times slower
+# than a product if the last axis has length 1.
+_FEWEST_BY_A_PRODUCT = 4096
+
+
+def _is_slow_to_sum(X: Matrix) -> bool:
+    return (
+        lanes(X) == 1 and not is_alone(X) and X.size >= _FEWEST_BY_A_PRODUCT and X.dtype.kind == "f"
+    )
 
 
 def row_sums(X: Matrix) -> Matrix:
+    if _is_slow_to_sum(X):
+        return mul(X, constant(np.ones((columns(X), 1)), X))
     return jnp.sum(X, -2, keepdims=True)
 
 
 def total(X: Matrix) -> Number:
     """The sum of each matrix's entries."""
-    return jnp.sum(X, (-3, -2), keepdims=True)
+    return jnp.sum(row_sums(X) if _is_slow_to_sum(X) else X, (-3, -2), keepdims=True)
 
 
 def every(X: Bool[Array, "... rows columns lanes"]) -> Flag:
