@@ -37,9 +37,9 @@ from .weight import weight_at
 _STEP_SHARE, _FINEST = 3e-4, 1e-13
 # For derivatives it is at most this, whatever the type of the data.
 _COARSEST_RECORD = 1e-8
-# The linearized equation may have an error that is so many times larger: in a plan, and for its
-# derivatives.
-_SLACK, _DERIVATIVE_SLACK = 1e4, 100
+# The linearized equation may have an error that is so many times larger: in the first pass, and
+# in the second or for derivatives.
+_SLACK, _LEAST_SLACK = 1e4, 100
 # The errors are carried at this order, and count so many times.
 _ROUGH_ORDER, _MARGIN = 3, 4
 # Extrapolation magnifies the rounding errors of a step's change about so many times.
@@ -75,14 +75,17 @@ def _share(span: Span, time: Number) -> Number:
     return time / jnp.where(span.length > 0, span.length, 1)
 
 
-def _cause_of_a_stall(span: Span, now: _March, ahead: Matrix, G: Matrix) -> Number:
-    eq, found = span.at(_share(span, now.time))[0], fill(G, Status.DIVERGED.value, np.int32)
+def _cause_of_a_stall(span: Span, now: _March, h: Number, G: Matrix) -> Number:
+    ahead, found = _STEPS_AHEAD * h, fill(G, Status.DIVERGED.value, np.int32)
+    eq = span.at(_share(span, now.time + ahead))[0]
     if not eq.has_fixed_weight or span.varies:
-        signs = weight_at(eq, ahead).status
+        signs = weight_at(eq, now.P + ahead * G).status
         found = jnp.where(signs == 0, found, signs)
     if now.error is None:
         return found
     sure = largest_entry(now.error) <= _SAME_TIME * (now.before + now.time) * largest_entry(G)
+    if span.varies:
+        sure |= weight_at(eq, 0 * G).status == found
     return jnp.where(sure, found, Status.PRECISION_EXHAUSTED.value)
 
 
@@ -99,10 +102,8 @@ def _attempt(span: Span, n: int, tolerance: Number, limit: int, now: _March) -> 
     change, its_error = carried(
         L, now.change, step._replace(scales=jnp.ones_like(step.scales)), COUNTS
     )
-    size, slack = (
-        maximum(largest_entry(change), 1),
-        _DERIVATIVE_SLACK if now.error is None else _SLACK,
-    )
+    size = maximum(largest_entry(change), 1)
+    slack = jnp.where((tolerance <= _FINEST) | (now.error is None), _LEAST_SLACK, _SLACK)
     excess = largest_entry(local / sizes_of(abs(now.P) + abs(P), n))
     excess = maximum(excess, largest_entry(its_error) / size / slack) / tolerance
     eq, error = span.at(_share(span, time))[0], now.error
@@ -119,7 +120,7 @@ def _attempt(span: Span, n: int, tolerance: Number, limit: int, now: _March) -> 
     stalled = h <= _SHORTEST_STEP * eps * (now.before + now.time) + float(jnp.finfo(P.dtype).tiny)
     stalled |= accepted & ~(largest_entry(P) < float(jnp.finfo(P.dtype).max) ** 0.75)
     status = first_failure(
-        (~stalled, _cause_of_a_stall(span, now, now.P + _STEPS_AHEAD * h * slope.G, slope.G)),
+        (~stalled, _cause_of_a_stall(span, now, h, slope.G)),
         (now.tries < limit - 1, Status.STEP_LIMIT),
     )
     record = now.record

@@ -22,7 +22,7 @@ from .._primitives.elimination import (
 )
 from .._primitives.extrema import minimum
 from .._primitives.floats import power_of_two, scale_of
-from .._primitives.loops import choose, for_each
+from .._primitives.loops import choose, for_each, where_needed
 from .._primitives.norms import diagonal, every, inner, total
 from .._primitives.products import mul
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
@@ -105,7 +105,10 @@ def _by_a_factor(sign: int, given: tuple[Matrix, Matrix, Number]) -> _Resolved:
     LN = sign * mul(L, inverse(N, pivot=False))
     change = -mul(LN, Y)
     HW = H + mul(H, change)
-    return _Resolved(change, HW, mul(LN, t(L)), is_positive_definite(N - _CLEARANCE * eye), slack)
+    is_clear = is_positive_definite(N - _CLEARANCE * eye)
+    found = _Resolved(change, HW, mul(LN, t(L)), is_clear, slack)
+    # Far down a chain of states, the first steps leave G with errors that exceed its tiny entries.
+    return where_needed(~every(jnp.isfinite(L)), lambda: _with_a_bound((G, H, sign * G)), found)
 
 
 def _reach(bound: Matrix, Z: Matrix) -> Number:
@@ -116,7 +119,7 @@ def _reach(bound: Matrix, Z: Matrix) -> Number:
 
 def _with_a_bound(given: tuple[Matrix, Matrix, Matrix]) -> _Resolved:
     G, H, bound = given
-    scales, GH = roughly(lambda X: scale_of(lax.rsqrt(diagonal(X))), bound), mul(G, H)
+    scales, GH = roughly(lambda X: scale_of(lax.rsqrt(jnp.abs(diagonal(X)))), bound), mul(G, H)
     reach = _reach(bound, H)
     # With these scales the pivots do not depend on the units of the states.
     W = inverse(scales * (identity(G) + GH), pivot=True) * t(scales)

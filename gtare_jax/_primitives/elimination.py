@@ -133,17 +133,18 @@ def is_positive_definite(M: Matrix) -> Flag:
 
 @jax.jit
 def semidefinite_factor(M: Matrix) -> Matrix:
-    """An L with LL' = M, for an M that is positive definite but for rows of zeros."""
-    M += float(jnp.finfo(M.dtype).tiny) * identity(M)
+    """An L with LL' = M, if M is positive definite but for rows of zeros. Otherwise it has NaN."""
+    empty = jnp.all(M == 0, -2, keepdims=True)
+    M = jnp.where(empty, identity(M), M)
     if _suits_lapack(M):
-        return lapack.cholesky(M)
+        return jnp.where(empty, 0, lapack.cholesky(M))
 
     def eliminate(k: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         pivot, column, _, marked = _cross(state[0], k)
         column = jnp.where(places(M) >= k, column * lax.rsqrt(pivot), 0)
         return state[0] - column * t(column), jnp.where(t(marked), column, state[1])
 
-    return for_each(rows(M), eliminate, (M, M))[1]
+    return jnp.where(empty, 0, for_each(rows(M), eliminate, (M, M))[1])
 
 
 @jax.jit

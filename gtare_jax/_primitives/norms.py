@@ -10,7 +10,6 @@ from .floats import scale_of
 from .products import mul
 from .stacks import Flag, Matrix, Number, columns, constant, is_alone, lanes, regroup, rows
 
-
 # On a CPU, jaxlib 0.10.2 hands a sum of this many entries to a library that is twenty times slower
 # than a product if the last axis has length 1.
 _FEWEST_BY_A_PRODUCT = 4096

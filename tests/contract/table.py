@@ -242,6 +242,9 @@ TABLE = {
         _moments, f"{WHOLE_LOOP} x0 ts", ("discount", -1), "discount must"
     ),
     "finite_horizon whole": Entry(_horizon, f"{WHOLE} P p ts", ("B1", 3000), "R11|escapes", 0.65),
+    "finite_horizon noise-free": Entry(
+        _horizon, f"{CALM} {OFFSETS} P p ts", ("B1", 3000), "R11|escapes", 0.65
+    ),
     "rollout": Entry(_rollout, f"{CALM} {OFFSETS} P x0 ts", ("qx", np.nan), "not finite", 0.65),
     "hinf.Plant.game": Entry(_plants_game, f"{PLANT} gamma", ("Cz", np.nan)),
     "hinf.solve": Entry(

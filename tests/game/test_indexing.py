@@ -79,7 +79,7 @@ def test_solutions_and_plans():
     assert solution[solution.success].success.tolist() == [True, True]
 
     # As many times as games, so that nothing can go by the shapes.
-    plan = gt.finite_horizon(games, 1, ts=[0, 1, 2])
+    plan = gt.finite_horizon(games, 1, ts=[0, 1, 2], varying=False)
     np.testing.assert_array_equal(plan[2].ts, plan.ts)
     whole, picked = gt.rollout(games, plan, 1), gt.rollout(games[2], plan[2], 1)
     np.testing.assert_allclose(picked.x, whole.x[2])

@@ -1,5 +1,7 @@
 """Paths and moments with offsets and additive noise, under constant strategies and under plans."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -108,3 +110,66 @@ def test_discretize_carries_the_terms_over():
         np.testing.assert_allclose(Y, X, atol=1e-12)
         # The cost of the state 0 with no input is the constant that a game leaves out.
         assert summed == pytest.approx(cost - over_a_step(blocks, dt, 0 * X0, 0 * u)[1], rel=1e-11)
+
+
+TURN, DOUBLE = np.array([[0.8, 0.6], [-0.6, 0.8]]), np.array([[0, 1.0], [0, 0]])
+
+
+@pytest.mark.slow
+def test_the_value_is_realized_however_fast_the_gains_change():
+    eye, end, x0 = np.eye(2), np.diag([100.0, 0]), np.array([1, 0.5])
+    cases = [
+        *(([[0, w], [-w, 0]], [0, 1], 0 * eye, 1, end) for w in (6, 20)),
+        *((DOUBLE / 10, [0, 1], 0 * eye, 1, weight * eye) for weight in (1e4, 1e10)),
+        (TURN @ DOUBLE @ TURN.T, TURN[:, 1], eye, 1e-8, 0 * eye),
+        ([[0, 1], [0, -1e5]], [0, 1e5], eye, 1, 10 * eye),
+    ]
+    for A, B2, Q, R22, end in cases:
+        game = gt.Game(A=np.array(A, float), B2=B2, Q=Q, R22=R22)
+        plan = gt.finite_horizon(game, end, ts=[0, 10])
+        paths = gt.rollout(game, plan, x0)
+        realized = paths.cost[0] + paths.x[0, -1] @ end @ paths.x[0, -1]
+        assert realized == pytest.approx(float(x0 @ plan.P[0] @ x0), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_continuous_plan_on_another_plant_and_with_other_gains():
+    # P is the tanh of the time to go.
+    plan = gt.finite_horizon(gt.Game(A=0, B2=1, Q=1, R22=1), 0, ts=[0, 3])
+    other = gt.Game(A=0.2, B2=2, Q=1, R22=1)
+    assert gt.rollout(other, plan, 1).x[0, 1, 0] == pytest.approx(np.exp(0.6) / np.cosh(3) ** 2)
+    edited = dataclasses.replace(plan, K2=np.array([[[-1.0]], [[0]]]))
+    assert gt.rollout(other, edited, 1).x[0, 1, 0] == pytest.approx(np.exp(0.6 - 3))
+
+
+@pytest.mark.slow
+def test_late_times_in_float32():
+    with jax.enable_x64(False):
+        game = gt.Game(A=0, B2=1, Q=1, R22=1)
+        paths = gt.rollout(game, gt.finite_horizon(game, 0, ts=1.7e9 + np.array([0, 1])), 1)
+    np.testing.assert_allclose(
+        [paths.x[0, 1, 0], paths.cost[0]], [1 / np.cosh(1), np.tanh(1)], 1e-5
+    )
+
+
+@pytest.mark.slow
+def test_gains_that_the_stored_plan_does_not_determine_are_refused():
+    game = gt.Game(A=np.eye(2, dtype=np.float32), B2=[1, 2], Q=np.eye(2, dtype=np.float32), R22=1)
+    plan = gt.finite_horizon(game, game.Q, ts=[0, 1, 10])
+    with pytest.warns(UserWarning, match="does not determine the gains"):
+        paths = gt.rollout(game, plan, [1, 0])
+    assert np.isfinite(paths.x[0, :, 0]).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda game: gt.finite_horizon(game, 1, steps=10**10),
+        lambda game: gt.rollout(game, gt.finite_horizon(game, 1, steps=3), 1, paths=10**9),
+        lambda game: gt.simulate(game, None, None, 1, [0], KEY, 10**9),
+        lambda game: gt.simulate(game, None, None, 1, np.arange(10**4), KEY, 10**6),
+    ],
+)
+def test_sizes_beyond_the_limit_are_refused(call):
+    with pytest.raises(ValueError, match=r"numbers for each game, and the limit is 1e\+09"):
+        call(gt.Game(A=1, B2=1, Q=0, R22=1, discrete=True))

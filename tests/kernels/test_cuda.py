@@ -106,6 +106,28 @@ def test_a_gradient_is_all_kernels_that_fit_the_card(
     assert max(spills) <= others
 
 
+@pytest.mark.parametrize(
+    ("discrete", "dtype"),
+    [
+        pytest.param(True, np.float32, marks=pytest.mark.slow),
+        *(pytest.param(X, np.float64, marks=pytest.mark.exhaustive) for X in (True, False)),
+    ],
+)
+def test_the_kernels_of_a_plan_fit_the_card(discrete, dtype, monkeypatch, tmp_path):
+    def loss(game):
+        plan = gt.finite_horizon(game, game.Q, throw=False, **horizon)
+        return plan.P.sum() + (gt.rollout(game, plan, game.Q[0]).cost.sum() if discrete else 0)
+
+    horizon = {"steps": 5000} if discrete else {"ts": [0, 1]}
+    game = gt.Game(**{k: X[0].astype(dtype) for k, X in draw(12, 0, 1).items()}, discrete=discrete)
+    card = cuda.for_card(90, 13)
+    text, kernels = lowered(jax.grad(loss) if discrete else loss, game, card, monkeypatch)
+    assert set(re.findall(r'custom_call @"?([\w$.]+)', text)) == {cuda.PTX_CALL}
+    assert kernels[0].shared_bytes <= (8 if dtype == np.float32 else 80) * 1024
+    with ThreadPoolExecutor(2) as pool:
+        assert max(pool.map(lambda kernel: assembled(card, kernel, tmp_path), kernels)) <= 1024
+
+
 class Unbuilt(cuda.Cuda):
     def compile(self, source):
         return b""

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from gtare_jax._kernels import programs, splitting
-from gtare_jax._kernels.targets import cuda
+from gtare_jax._kernels.targets import cpu, cuda
 from gtare_jax._native import runners
 from gtare_jax._runtime import chunks
 
@@ -90,6 +90,50 @@ def test_the_results_of_a_long_scan_take_no_shared_memory():
     (kernel,) = translated(walk, [np.ones((1, 4, 4)), np.ones((1, 10**4))], target(4)).kernels
     assert kernel.global_bytes == 0
     assert kernel.shared_bytes < 1024
+
+
+def there_and_back(X, rows):
+    """Only some rows are read, one stack is joined to another row, and one is read again."""
+
+    def forth(Z, row):
+        Z = jnp.dot(Z, row, precision="highest") / 4 + X.T * 2
+        return Z, (Z, Z.sum(0), Z > 0)
+
+    end, (kept, sums, signs) = lax.scan(forth, rows[0], rows[1:])
+    back = lax.scan(lambda Z, row: 2 * (Z / 2 + row.T,), end, kept, reverse=True)[1]
+    return jnp.concatenate([end[None], back]), sums, signs
+
+
+@pytest.mark.parametrize("team", TEAMS)
+def test_the_stacks_of_a_scan_pass_one_row_at_a_time(team):
+    rng = np.random.default_rng(0)
+    arguments = rng.standard_normal((11, 5, 5)), rng.standard_normal((11, 31, 5, 5))
+    assert_agrees_with_xla(there_and_back, arguments, target(team))
+    (kernel,) = translated(there_and_back, arguments, target(team)).kernels
+    work = kernel.global_bytes if team else int(re.findall(r"run, (\d+)\)", kernel.source)[0])
+    # Only the stack that is read again needs room.
+    assert 30 * 200 <= work < 38 * 200
+    assert kernel.shared_bytes < 8 * 200
+
+
+def _negated(X, alone):
+    assert alone
+    return -X, X[:0]
+
+
+def test_a_cpu_builds_a_rescue_only_when_a_problem_needs_it(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    runner, (X, last), written = runners.InKernels(target()), matrices(11), []
+    rescue = jax.jit(functools.partial(runner.rescue, _negated, n=6))
+    write, wanted = cpu.Cpu.write, np.arange(11) % 3 > 0
+    monkeypatch.setattr(cpu.Cpu, "write", lambda *X: written.append(1) or 1 / 0)
+    np.testing.assert_array_equal(rescue(X, (last, X[:, :0]), wanted & False)[0], last)
+    assert not written
+    with pytest.raises((RuntimeError, ValueError), match="could not be built: ZeroDivisionError"):
+        jax.block_until_ready(rescue(X, (last, X[:, :0]), wanted))
+    monkeypatch.setattr(cpu.Cpu, "write", write)
+    found = rescue(X, (last, X[:, :0]), wanted)[0]
+    np.testing.assert_array_equal(found, np.where(wanted[:, None, None], -X, last))
 
 
 def test_a_loop_updates_its_matrix_in_place():

@@ -36,7 +36,8 @@ def test_a_large_batch_of_plans_rejects_a_step_that_gives_nan():
         Q=0.17375630140304565 * eye,
         R22=0.002324041211977601,
     )
-    assert np.isfinite(gt.finite_horizon(game, 21.416301727294922 * eye, ts=[0, 5]).P).all()
+    P = gt.finite_horizon(game, 21.416301727294922 * eye, ts=[0, 5]).P
+    np.testing.assert_allclose(P[:, 0, 0, 0], 14959.28, rtol=1e-6)
 
 
 @pytest.mark.parametrize("n", [63, 64])

@@ -120,3 +120,12 @@ def test_objects_of_the_third_release():
     assert jax.tree.structure(old["solution"]) == jax.tree.structure(solution)
     np.testing.assert_allclose(old["solution"].k2, solution.k2, rtol=1e-9)
     assert {type(old[name]) for name in ("controller", "h2")} == {gt.hinf.Controller}
+
+
+@pytest.mark.slow
+def test_a_stored_continuous_plan_is_still_followed_between_its_times():
+    plan = pickle.loads((FIXTURES / "objects_v3.pickle").read_bytes())["continuous_horizon"]
+    paths = gt.rollout(gt.Game(A=0, B2=1, Q=1, R22=1), plan, 1)
+    np.testing.assert_array_equal(paths.ts, plan.ts)
+    # Straight lines between its three times would be off by 1e-2.
+    np.testing.assert_allclose(paths.x.ravel(), np.cosh([1, 0.5, 0]) / np.cosh(1), rtol=1e-4)

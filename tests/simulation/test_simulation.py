@@ -160,3 +160,18 @@ def test_a_missing_P_and_a_negative_gamma_are_named():
         gt.residual(gt.Game(A=-1.0, Q=1.0), None)
     with pytest.raises(ValueError, match="gamma must be positive"):
         gt.hinf.Plant(A=-1.0, Bw=1.0, Cz=1.0).game(jax.numpy.array(-3.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_substeps_are_not_refined_on_rounding_errors(dtype):
+    """With such noise the second moment keeps the rank 1, and its entries pass through zero."""
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    quarters = [[0, 10 * np.pi], [-10 * np.pi, 0]]
+    A = np.array([[[0, 1], [-0.8, -0.9]], quarters, turn.T @ np.diag([-40, 1]) @ turn], dtype)
+    game, ts = gt.Game(A=A, C=0.2 * np.eye(2, dtype=dtype), Q=A[0] * 0), np.linspace(0, 5, 101)
+    x0 = np.array([[1, 0], [1, 0], turn[0]], dtype)
+    with jax.enable_x64(dtype == np.float64):
+        paths = gt.simulate(game, None, None, x0, ts, jax.random.key(0), 2000, throw=True)
+    exact = (scipy.linalg.expm(5 * np.float64(A[0]))[:, 0]) ** 2 * np.exp(0.2)
+    np.testing.assert_allclose((paths.x[0, :, -1] ** 2).mean(0), exact, rtol=0.1)

@@ -12,6 +12,8 @@ from .statements import Body, Buffer, Loop, Statement, walk
 
 # The widest load that a thread has.
 ALIGNMENT = 16
+# The results of a scan are written and read once, so many of them do not deserve fast memory.
+_LONGEST_FAST_STACK = 4096
 
 
 class _Graph:
@@ -91,8 +93,7 @@ def _merged(body: Body) -> _Graph:
     return graph
 
 
-def _first_fit(length: int, taken: Sequence[Buffer], boundary: int) -> int:
-    start = 0
+def _first_fit(length: int, taken: Sequence[Buffer], boundary: int, start: int) -> int:
     for low, high in sorted([(boundary, boundary), *((X.start, X.start + X.bytes) for X in taken)]):
         if start + length <= low:
             break
@@ -112,17 +113,20 @@ def place_buffers(body: Body, buffers: Sequence[Buffer], boundary: int = 0) -> i
         for buffer in (graph.leader(X.buffer) for X in statement.accesses if not X.buffer.pointer):
             depths[buffer] = max(depth, depths.get(buffer, 0))
 
+    long = {graph.leader(X) for X in buffers if X.stacked and X.bytes > _LONGEST_FAST_STACK}
+
     def place(order: list[Buffer]) -> int:
         placed: set[Buffer] = set()
         for buffer in order:
-            buffer.start = _first_fit(buffer.bytes, [*graph.neighbours[buffer] & placed], boundary)
+            taken, first = [*graph.neighbours[buffer] & placed], boundary * (buffer in long)
+            buffer.start = _first_fit(buffer.bytes, taken, boundary, first)
             placed.add(buffer)
         return max((buffer.start + buffer.bytes for buffer in order), default=0)
 
     # The largest first leave the fewest gaps.
     by_size = sorted(depths, key=lambda buffer: -buffer.bytes)
     end = place(by_size)
-    if 0 < boundary < end:
+    if 0 < boundary < end and any(X.start >= boundary and X not in long for X in depths):
         end = place(sorted(by_size, key=lambda buffer: -depths[buffer]))
     for buffer in buffers:
         buffer.start = graph.leader(buffer).start

@@ -47,6 +47,7 @@ _LATEST_ARCHITECTURE = 90
 # A team grows until each of its warps has at most this much shared memory. About a dozen warps then
 # fit on a multiprocessor, and hide one another's waits.
 _BYTES_PER_WARP, _LARGEST_TEAM = 2**14, 256
+_LONG_SCAN = 8
 # One row of the banks of shared memory.
 _BANK_BYTES = 128
 # If a work space is partly in global memory, at most this many blocks take the problems in turn.
@@ -76,9 +77,16 @@ def _output(w: Writer, step: Step, xs: list[Value]) -> list[Value]:
     return []
 
 
-def _smallest_team(order: int) -> int:
-    """On an H100 the fastest teams had up to 4 threads for n = 4, and 32 for n = 8 to 12."""
-    return 4 if order <= 4 else 16 if order <= 6 else WARP
+def _smallest_team(segment: Segment, order: int) -> int:
+    """On an H100 the fastest teams of a solver had up to 4 threads for n = 4, and 32 for n = 8 to 12.
+
+    The steps of a long scan wait for one another, so there a thread has at most two entries.
+    """
+    team = 4 if order <= 4 else 16 if order <= 6 else WARP
+    is_long = any(step.has_stacks and step.params["length"] > _LONG_SCAN for step in segment.steps)
+    while is_long and 2 * team < order**2 and team < _LARGEST_TEAM:
+        team *= 2
+    return team
 
 
 class Grid(NamedTuple):
@@ -133,15 +141,21 @@ class Cuda:
         padding = 2 * _BANK_BYTES if team < WARP else 0
         return (self.shared_bytes // max(WARP // team, 1) - padding) // ALIGNMENT * ALIGNMENT
 
+    def _shared(self, writer: Writer, work: int) -> int:
+        """The bytes of a work space that lie in shared memory."""
+        room = self._room(writer.team)
+        ends = (X.start + X.bytes for X in writer.buffers if X.start < room and not X.pointer)
+        return min(-(-max(ends, default=0) // ALIGNMENT) * ALIGNMENT, work, room)
+
     def with_team(self, segment: Segment, team: int) -> tuple[Writer, int]:
         machine = Machine(team, in_lanes=False, flag_bytes=1)
         writer = statements(segment, machine, {"input": Rule(_input), "output": Rule(_output)})
         return writer, place_buffers(writer.body, writer.buffers, self._room(team))
 
     def write(self, segment: Segment, order: int) -> Kernel:
-        team = _smallest_team(order)
+        team = _smallest_team(segment, order)
         writer, work = self.with_team(segment, team)
-        while work * WARP > _BYTES_PER_WARP * team and team < _LARGEST_TEAM:
+        while self._shared(writer, work) * WARP > _BYTES_PER_WARP * team and team < _LARGEST_TEAM:
             team *= 2
         if team != writer.team:
             writer, work = self.with_team(segment, team)
@@ -150,7 +164,7 @@ class Cuda:
     def wrap(self, segment: Segment, writer: Writer, work: int) -> Kernel:
         insert_barriers(writer.body)
         team, room = writer.team, self._room(writer.team)
-        shared, spilled = min(work, room), max(work - room, 0)
+        shared, spilled = self._shared(writer, work), max(work - room, 0)
         if team < WARP:
             # The teams of one warp start in different banks.
             shared = -(-shared // _BANK_BYTES) * _BANK_BYTES + max(ALIGNMENT, 4 * team)
