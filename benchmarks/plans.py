@@ -108,6 +108,6 @@ def against_a_scan(_: Folders) -> str:
     ):
         first, second = (in_new_process(_first_call) for _ in "12")
     return (
-        f"{_table(_STANDARD + _OTHERS)}\n\nThe first call of the second row with its gradient takes "
-        f"{first:.1f} s, and {second:.1f} s in a later process."
+        f"{_table(_STANDARD + _OTHERS)}\n\nThe first call of the second row with its gradient "
+        f"takes {first:.1f} s, and {second:.1f} s in a later process."
     )

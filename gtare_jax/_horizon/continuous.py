@@ -32,7 +32,7 @@ def _in_float64(dtype: np.dtype, differentiated: bool) -> Precision:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def integrate(sizes: Sizes, differentiated: bool, parts: Parts) -> Fields:
-    """The plans of the games whose `status` is zero. One that fails has NaN, and zero derivatives."""
+    """Plan the games whose `status` is zero. One that fails has NaN, and zero derivatives."""
     dtype, times = parts["A"].dtype, parts["length"].shape[-3]
     if has_a_flow(parts):
         shapes = sizes.shapes(parts["B2"].shape[-1], times, times)

@@ -3,8 +3,7 @@
 Arrays here are stacks in float64.
 """
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
@@ -25,10 +24,10 @@ _ORDER, _TOLERANCE = 5, 1e-8
 _POLE_ERROR = 1e-3
 
 
-class Course(NamedTuple):
+class Course(eqx.Module):
     """A plan's game on one interval. Without one there are no gains, and P stays as it is."""
 
-    n: int
+    n: int = eqx.field(static=True)
     now: Stacks | None
     scaling: Scaling | None  # unless the game has an exact flow
 

@@ -95,9 +95,11 @@ def extrapolate(
             problem = from_stacks((damped, given, step.scales, wanted))
             return jnp.where(wanted, to_stacks(solve_lyapunov(*problem, _SUBSTEP_DIGITS)), Z), None
 
-        return lax.scan(substep, vary_together(zero, step), np.arange(counts[-1], dtype=float))[0]
+        return lax.scan(
+            substep, vary_together(zero, step), jnp.arange(counts[-1], dtype=zero.dtype)
+        )[0]
 
-    Z, best = jax.vmap(euler)(np.array(counts, float)), _weights(np.array(counts))
+    Z, best = jax.vmap(euler)(jnp.array(counts, zero.dtype)), _weights(np.array(counts))
     error = best - np.append(0, _weights(np.array(counts[1:])))
 
     def combined(weights: np.ndarray) -> Matrix:

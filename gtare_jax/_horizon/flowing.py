@@ -1,8 +1,8 @@
 """The plan of a continuous game that is constant and has no noise, by the exact flow.
 
-Each leap shifts the equation to the present P, and doubles a short step for as long as that is safe.
-The whole plan is computed twice, the second time with other first steps and with data that differ by
-a few roundings. The difference estimates the error.
+Each leap shifts the equation to the present P, and doubles a short step for as long as that is
+safe. The whole plan is computed twice, the second time with other first steps and with data that
+differ by a few roundings. The difference estimates the error.
 """
 
 import functools

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._game.affine import are_impossible, has_offsets, homogeneous
+from .._game.affine import are_impossible, homogeneous
 from .._game.arrays import as_switch, require
 from .._game.assembly import Parts, blocks_to_parts
 from .._game.game import BLOCKS, FIELDS, Game, blocks_of, has_terms
@@ -52,11 +52,12 @@ def _plan_from(fields: Fields) -> Horizon:
     status, step = (fields[name][..., 0, 0, 0] for name in OUTCOME)
     found = {name: X[..., 0] if name[0] in "kp" else X for name, X in fields.items()}
     found |= {"c": fields["c"][..., 0, 0]} if "c" in found else {}
-    return Horizon(**found | {"success": status == 0, "status": status, "failed_step": step})
+    arrays: dict[str, Any] = found | {"success": status == 0, "status": status, "failed_step": step}
+    return Horizon(**arrays)
 
 
 def _over_steps(steps: int, parts: Parts) -> Horizon:
-    sizes = Sizes(*parts["B1"].shape[-2:], has_offsets(parts))
+    sizes = Sizes.of(parts)
     whole, impossible = homogeneous(parts) if sizes.offsets else dict(parts), are_impossible(parts)
     del whole["h"]
     # The recursion takes an impossible value for one that is not finite.
@@ -86,7 +87,7 @@ def _over_times(inputs: tuple[Parts, Parts]) -> Horizon:
     )
     given += jnp.zeros(batch_of(inputs, rank), given.dtype)
     sizes, parts = (
-        Sizes(*parts["B1"].shape[-2:], has_offsets(parts)),
+        Sizes.of(parts),
         masked(parts | times, given == 0),
     )
     whole = with_a_rate(parts) | {"status": given[..., None, None, None]}
@@ -210,8 +211,9 @@ def finite_horizon(
     solves the Riccati differential equation -dP/dt = G(P), however few the times are. The loop need
     not be stable. The terminal cost is discounted like any other cost at that time.
 
-    At every time, P and the gains are within 6e-8 of the exact ones in float64, and within 1.4e-3 in
-    float32. A game that misses this is run again in higher precision, and refused if it still does.
+    At every time, P and the gains are within a relative 6e-8 of the exact ones in float64, and
+    1.4e-3 in float32. A game that misses this is run again with more precision, and is refused if
+    it still does.
 
     Args:
         game: The game, or a batch.

@@ -229,7 +229,7 @@ def by_steps(sizes: Sizes, precision: Precision, stacks: Stacks) -> Fields:
 
 
 def _record(n: int, tolerance: float, stacks: Stacks) -> tuple[Any, Array, Flag]:
-    """The first step of each interval and their count; the steps; and whether they reach the start."""
+    """Each interval's first step and count of steps; the steps; and whether they are complete."""
     scaling, limit = balancing(n, stacks), _limit(stacks)
     start = _start(stacks, scaling, first_failure((stacks["solved"][:, 0], Status.STEP_LIMIT)))
     start = start._replace(error=None, record=jnp.zeros_like(start.h, shape=(len(start.h), limit)))
@@ -240,6 +240,7 @@ def _record(n: int, tolerance: float, stacks: Stacks) -> tuple[Any, Array, Flag]
 
     count = stacks["length"].shape[-4]
     end, steps = over_steps(interval, start, with_their_ends(stacks), count, reverse=True)
+    assert end.record is not None
     return steps, end.record[..., None], end.status == 0
 
 

@@ -63,10 +63,13 @@ def with_their_ends(stacks: Stacks) -> dict[str, Matrix]:
     }
 
 
+def changes(now: Stacks, name: str) -> bool:
+    return _AT_THE_END.format(name) in now
+
+
 def blocks_at(now: Stacks, share: Number | float) -> dict[str, Matrix]:
-    ends = {name: now.get(_AT_THE_END.format(name)) for name in now}
     return {
-        name: X if ends[name] is None else share * X + (1 - share) * ends[name]
+        name: share * X + (1 - share) * now[_AT_THE_END.format(name)] if changes(now, name) else X
         for name, X in now.items()
     }
 
@@ -79,7 +82,7 @@ class Span(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        return any(_AT_THE_END.format(name) in self.now for name in self.now)
+        return any(changes(self.now, name) for name in self.now)
 
     @property
     def length(self) -> Number:
@@ -99,19 +102,14 @@ def _balance(n: int, typical: Stacks) -> Scaling:
     if rows(eq.A) == n:
         return balance(eq)
     # The constant state takes no part in the balancing, and is scaled so that no offset is large.
-    own = jax.tree.map(lambda X: X.at[..., -1:, :].set(0), (eq.A, eq.C, eq.Q, eq.S))
-    own = dataclasses.replace(eq, A=own[0], C=own[1], Q=own[2].at[..., -1:, :, :].set(0), S=own[3])
-    scaling = balance(own)
-    scaling = scaling._replace(state=scaling.state.at[..., -1:, :, :].set(1))
+    A, C, Q, S = jax.tree.map(lambda X: X.at[..., n, :].set(0), (eq.A, eq.C, eq.Q, eq.S))
+    scaling = balance(dataclasses.replace(eq, A=A, C=C, Q=Q.at[..., n, :, :].set(0), S=S))
+    scaling = scaling._replace(state=scaling.state.at[..., n, :, :].set(1))
     (eq, W), end = Span(typical, scaling).at(0.0), scaling.to_scaled(typical["P_end"])
-    blocks = (
-        X[..., :-1, -1:, :] if X is eq.A else X[..., -1:, :]
-        for X in (eq.A, eq.C, eq.Q, eq.S, end)
-        if X is not None
-    )
+    blocks = (X[..., n:, :] for X in (eq.A[..., :n, :, :], eq.C, eq.Q, eq.S, end) if X is not None)
     sizes = [*map(largest_entry, blocks), *([] if W is None else [jnp.sqrt(largest_entry(W))])]
     unit = 1 / scale_of(functools.reduce(maximum, sizes))
-    return scaling._replace(state=scaling.state.at[..., -1:, :, :].set(unit))
+    return scaling._replace(state=scaling.state.at[..., n:, :, :].set(unit))
 
 
 def balancing(n: int, stacks: Stacks) -> Scaling:

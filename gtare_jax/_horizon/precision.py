@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._game.affine import has_offsets
 from .._game.assembly import Parts
 from .._native.lowering import run_in_jax
 from .._native.runners import Runner
@@ -63,8 +64,8 @@ class Precision(NamedTuple):
     ) -> tuple[Flag, Pair]:
         """Whether a value and a gain with these errors meet the tolerance; and the new peaks.
 
-        `weights` are Q and R(P), times the horizon in continuous time. The linear and constant terms
-        may pass through zero, so with them the errors are relative to the largest sizes so far.
+        `weights` are Q and R(P), times the horizon in continuous time. The linear and constant
+        terms may pass through zero, so their errors are relative to the largest sizes so far.
         """
         n, weight = sizes.n, norm_in_range(weights[1])
 
@@ -118,6 +119,10 @@ class Sizes(NamedTuple):
     m1: int
     offsets: bool
 
+    @classmethod
+    def of(cls, parts: Parts) -> "Sizes":
+        return cls(parts["B1"].shape[-2], parts["B1"].shape[-1], has_offsets(parts))
+
     def split(self, P: Matrix | None, K: Matrix | None) -> Fields:
         """The fields that a value and a gain hold."""
         n, m1, fields = self.n, self.m1, {}
@@ -157,8 +162,8 @@ def checked(
 ) -> Fields:
     """Run `work` on every problem, and again in higher precision where that was exhausted.
 
-    `work` takes stacks of the parts, whose last leading axis is time. `shapes` are those of its real
-    results for one problem. With `in_float64`, float32 data get only the run in higher precision.
+    `work` takes stacks of the parts, whose last leading axis is time. `shapes` are those of one
+    problem's values and gains. With `in_float64`, float32 data get only the second run.
     """
     dtype, n = parts["A"].dtype, parts["A"].shape[-1]
 

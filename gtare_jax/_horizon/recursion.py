@@ -27,9 +27,7 @@ from .stage import Errors, Stage, errors_after, unchecked_step
 from .time_axis import Stacks, over_steps
 from .weight import invert, refined, sign_status
 
-# The bounds count each rounding as this many times eps.
-_ROUNDINGS = 1
-# They hold to first order, so R(P) must keep its signs under this many times its own bound.
+# The bounds hold to first order, so R(P) must keep its signs under this many times its own bound.
 _SIGN_MARGIN = 4
 
 
@@ -58,7 +56,7 @@ def _cause(
 ) -> Number:
     """Why a step has failed, if all before it have passed."""
     own = Stage.of(now).R
-    # A sign that the error hides is at fault if R lacks it too, or if the error is below a rounding.
+    # A sign that the error hides is at fault if R lacks it too, or the error is below a rounding.
     sharp = every(diagonal(error) <= precision.rounding * jnp.abs(diagonal(own)))
     rounding = precision.rounding * jnp.abs(diagonal(own)) * identity(own)
     each = zip(signs, _signs_with(R, -error, m1), _signs_with(own, rounding, m1), strict=True)
@@ -84,7 +82,7 @@ def _checked_step(
     P, solved = stage.value(later, K), (K, R, R_inverse, S + mul(R, K))
 
     def judge(stage: Stage, later: _Sweep, solved: Any, P: Matrix) -> tuple[Errors, Flag, Any]:
-        errors = errors_after(sizes.n, _ROUNDINGS * precision.eps, stage, *later[:2], solved)
+        errors = errors_after(sizes.n, precision.eps, stage, *later[:2], solved)
         found, weights = (P, solved[0]), (stage.Q, solved[1])
         accurate, peaks = precision.judge(
             sizes, found, (errors.P, errors.K), weights, later.verdict.peaks

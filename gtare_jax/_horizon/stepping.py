@@ -1,25 +1,34 @@
-"""Paths of a discrete plant under a plan, with the noise already drawn.
+"""Paths of a discrete plant under a plan.
 
 Every array here has the batch's axes and then an axis for time. Each path is a column.
 """
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array
 
+from .._game.affine import are_impossible, has_offsets, homogeneous
 from .._game.assembly import Parts
 from .._native.differentials import differential
 from .._native.lowering import run_in_jax
+from .._primitives.elimination import covariance_factor
 from .._primitives.norms import every
-from .._primitives.products import mul
+from .._primitives.products import matmul, mul
 from .._primitives.stacks import Matrix, fill, rows
 from .._runtime.batching import over_problems
 from .._runtime.chunks import count_of
 from .._runtime.compiling import in_operand_precision
+from .._runtime.masking import all_finite, only_where
+from .._simulation.simulation import Draws
+from .._solution.status import Status, first_failure
+from .._solver.offsets import masked
+from .intervals import is_noisy
 from .precision import Fields
 from .stage import Stage
 from .time_axis import Stacks, over_steps
@@ -32,11 +41,11 @@ def _walk(steps: int, stacks: Stacks) -> Fields:
     not `usable` gets zeros, whatever its data.
     """
 
-    def masked(X: Matrix) -> Matrix:
+    def usable(X: Matrix) -> Matrix:
         return jnp.where(stacks["usable"][..., 0, :, :, :], X, 0) if "usable" in stacks else X
 
     def step(state: tuple[Matrix, ...], now: Stacks) -> tuple[tuple[Matrix, ...], Fields]:
-        (x, cost, weight, zero), now = state, {name: masked(X) for name, X in now.items()}
+        (x, cost, weight, zero), now = state, {name: usable(X) for name, X in now.items()}
         stage = Stage.of(now)
         u1, u2 = mul(now["K1"], x), mul(now["K2"], x)
         u = jnp.concatenate([u1, u2], -3)
@@ -57,7 +66,7 @@ def _walk(steps: int, stacks: Stacks) -> Fields:
         new = moved + now.get("kicks", 0), cost, weight * now.get("discount", 1), zero
         return new, {"x": new[0], "u1": u1, "u2": u2}
 
-    x0 = masked(stacks["x0"][..., 0, :, :, :])
+    x0 = usable(stacks["x0"][..., 0, :, :, :])
     data = {name: X for name, X in stacks.items() if name not in ("x0", "usable")}
     start = x0, jnp.zeros_like(x0[..., :1, :, :]), fill(x0, 1), fill(x0, 0)
     (_, cost, _, zero), found = over_steps(jax.checkpoint(step), start, data, steps, reverse=False)
@@ -67,7 +76,7 @@ def _walk(steps: int, stacks: Stacks) -> Fields:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def walk(steps: int, parts: Parts) -> Fields:
+def _walk_all(steps: int, parts: Parts) -> Fields:
     """`_walk` for a batch. A game whose data are not finite has zero derivatives."""
     (n, paths), dtype = parts["x0"].shape[-2:], parts["A"].dtype
     shapes = {"x": (steps + 1, n, paths), "cost": (1, 1, paths)}
@@ -82,12 +91,52 @@ def walk(steps: int, parts: Parts) -> Fields:
     return over_problems(on_flat_batch, parts, parts["A"].ndim - 3)
 
 
-@functools.partial(walk.defjvp, symbolic_zeros=True)
+@functools.partial(_walk_all.defjvp, symbolic_zeros=True)
 @in_operand_precision
 def _(steps: int, primals: tuple[Parts], tangents: tuple[Parts]) -> tuple[Fields, Fields]:
-    found = walk(steps, *primals)
+    found = _walk_all(steps, *primals)
     changes = {name: X for name, X in tangents[0].items() if not isinstance(X, SymbolicZero)}
     shapes = {name: X.shape for name, X in found.items() if name != "finite"}
     point = primals[0] | {"usable": found["finite"]}
     changes = differential(functools.partial(_walk, steps), point, changes, shapes)
     return found, changes | {"finite": zero_from_primal(found["finite"])}
+
+
+def _noise(draws: Draws, steps: int, parts: Parts, bits: Array) -> Parts:
+    n, found = parts["A"].shape[-1], {}
+
+    def mapped(function: Callable[[Array], Array], axes: int) -> Callable[[Array], Array]:
+        return jax.vmap(mapped(function, axes - 1)) if axes else function
+
+    def normal(number: int, rows: int) -> Array:
+        def one(bits: Array) -> Array:
+            key = jax.random.fold_in(draws.key(bits), number)
+            return jax.random.normal(key, (steps, rows, draws.paths), parts["A"].dtype)
+
+        return mapped(one, bits.ndim - 1)(bits)
+
+    if "C" in parts:
+        found["draws"] = normal(0, parts["C"].shape[-2] // n)
+    if "W" in parts:
+        factor = mapped(covariance_factor, bits.ndim)((parts["W"] + parts["W"].mT) / 2)
+        found["kicks"] = matmul(factor, normal(1, n))
+    return found
+
+
+def take_steps(draws: Draws, steps: int, inputs: tuple[Parts, Array]) -> Fields:
+    """x, u1, u2, the cost and a status, for a plant with its gains, and keys."""
+    parts, bits = inputs
+    rank, possible = parts["A"].ndim - 3, ~are_impossible(parts).any(-1)
+    terms = {name: parts[name] for name in ("W", "discount") if name in parts}
+    finite = all_finite(terms, rank) if terms else possible
+    parts = parts | masked(terms, possible & finite)
+    parts = homogeneous(parts) if has_offsets(parts) else parts
+    parts |= _noise(draws, steps, parts, bits)
+    parts["x0"] = jnp.repeat(parts["x0"], draws.paths if is_noisy(parts) else 1, -1)
+    found = _walk_all(steps, {name: X for name, X in parts.items() if name not in ("h", "W")})
+    finite &= found["finite"][..., 0, 0, 0]
+    status = first_failure((possible, Status.INVALID_INPUT), (finite, Status.NONFINITE_INPUT))
+    arrays = {name: found[name] for name in ("x", "u1", "u2")} | {
+        "cost": found["cost"][..., 0, 0, :]
+    }
+    return only_where(status == 0, arrays, jnp.nan) | {"status": status}

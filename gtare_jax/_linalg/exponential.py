@@ -33,7 +33,7 @@ def _halvings(A: Matrix) -> int:
 
 
 def estimate_radius(A: Matrix, squarings: int = 4) -> Number:
-    """The spectral radius, estimated as the kth root of the largest entry of |A|^k, k = 2^squarings.
+    """Estimate the spectral radius as the kth root of the largest entry of |A|^k, k = 2^squarings.
 
     Unlike a norm, it hardly depends on the scaling of the states.
     """

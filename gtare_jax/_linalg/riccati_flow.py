@@ -1,8 +1,8 @@
 """The exact flow of the Riccati differential equation dZ/ds = Q + A'Z + ZA - ZGZ.
 
-Over a time h it takes Z to H + E'Z (I + G_h Z)^-1 E. The three matrices come from the exponential of
-the Hamiltonian for a short time, and a doubling step doubles that time (Anderson, 1978). So the cost
-grows only with the logarithm of the stiffness.
+Over a time h it takes Z to H + E'Z (I + G_h Z)^-1 E. The three matrices come from the exponential
+of the Hamiltonian for a short time, and the step of the structure-preserving doubling algorithm
+doubles that time. So the cost grows only with the logarithm of the stiffness.
 """
 
 import functools
@@ -59,7 +59,7 @@ def rate_of(M: Matrix) -> Number:
 
 
 def first_share(M: Matrix, span: Number) -> Number:
-    """The power of two by which to multiply a time for the first step. `span` is it times the rate."""
+    """The share of a time that the first step takes. `span` is that time times the rate."""
     # Along a chain of more states than the series has terms, the rate may miss the last terms.
     return power_of_two(minimum(_FIRST_STEP / span, 1 if rows(M) <= _ORDER else 1 / 16))
 

@@ -118,7 +118,7 @@ def run(
 
 
 def run_in_jax(
-    function: Callable[[Runner, Any], Result], inputs: PyTree, results: Result
+    function: Callable[[Runner, Any], Result], inputs: PyTree, results: PyTree
 ) -> Result:
     """`function(runner, inputs)`, for an operation that the C++ engine lacks.
 

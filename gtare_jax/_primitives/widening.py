@@ -198,7 +198,8 @@ def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
     def value(var: Any) -> Any:
-        return np.asarray(var.val, var.aval.dtype) if type(var) is Literal else known[var]
+        dtype = var.aval.dtype
+        return np.asarray(var.val, dtype) if type(var) is Literal else known[var]
 
     for equation in jaxpr.eqns:
         found = _apply(equation, [*map(value, equation.invars)])

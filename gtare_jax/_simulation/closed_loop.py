@@ -198,9 +198,9 @@ _TOO_MANY = (
     "from there on. If it is longer, add steps to ts."
 )
 _UNDETERMINED = (
-    "Precision is exhausted: the plan's P, as it is stored, does not determine the gains between two "
-    "of its times, so the results are NaN from there on. Add times to ts, or use a lighter terminal "
-    "weight or float64."
+    "Precision is exhausted: the plan's P, as it is stored, does not determine the gains between "
+    "two of its times, so the results are NaN from there on. Use float64, a lighter terminal "
+    "weight or a shorter horizon."
 )
 
 

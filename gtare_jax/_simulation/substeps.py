@@ -3,8 +3,8 @@
 A substep is a Strang splitting: half a step of the exact drift, a step of the noise, and the other
 half. A fast mode depends only on the most recent noise, so an interval is cut into segments that
 halve towards both its ends, each with equally many substeps. That number is raised until the
-scheme's own second moments, which need no sampling, stop changing. Those are computed in float64, with a
-bound on their rounding errors. No choice depends on the scaling of the states.
+scheme's own second moments, which need no sampling, stop changing. Those are computed in float64,
+with a bound on their rounding errors. No choice depends on the scaling of the states.
 """
 
 from collections.abc import Callable

@@ -100,3 +100,18 @@ def test_derivatives_in_the_blocks_and_in_the_times(dtype):
     with jax.enable_x64(dtype == np.float64):
         found, expected = (jax.grad(f, (0, 1))(*point) for f in (ours, exact))
     np.testing.assert_allclose(found, expected, rtol=np.finfo(dtype).eps ** 0.45, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_varying_plant_is_followed_where_the_cost_does_not_see_it():
+    A = np.array([[[0, 5], [-1, 0]], [[0, 1], [-9, -1.0]]])
+    game = gt.Game(A=A, Q=np.zeros((2, 2)))
+    paths = gt.rollout(game, gt.finite_horizon(game, game.Q, ts=[0, 4], varying=True), [1, 0])
+    exact = scipy.integrate.solve_ivp(
+        lambda time, x: (A[0] + time / 4 * (A[1] - A[0])) @ x,
+        (0, 4),
+        [1, 0],
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    np.testing.assert_allclose(paths.x[0, 1], exact.y[:, -1], atol=1e-5)

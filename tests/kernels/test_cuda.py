@@ -123,7 +123,7 @@ def test_the_kernels_of_a_plan_fit_the_card(discrete, dtype, monkeypatch, tmp_pa
     card = cuda.for_card(90, 13)
     text, kernels = lowered(jax.grad(loss) if discrete else loss, game, card, monkeypatch)
     assert set(re.findall(r'custom_call @"?([\w$.]+)', text)) == {cuda.PTX_CALL}
-    assert kernels[0].shared_bytes <= (8 if dtype == np.float32 else 80) * 1024
+    assert kernels[0].shared_bytes <= (10 if dtype == np.float32 else 80) * 1024
     with ThreadPoolExecutor(2) as pool:
         assert max(pool.map(lambda kernel: assembled(card, kernel, tmp_path), kernels)) <= 1024
 

@@ -78,7 +78,7 @@ def _output(w: Writer, step: Step, xs: list[Value]) -> list[Value]:
 
 
 def _smallest_team(segment: Segment, order: int) -> int:
-    """On an H100 the fastest teams of a solver had up to 4 threads for n = 4, and 32 for n = 8 to 12.
+    """On an H100 a solver's fastest teams had up to 4 threads for n = 4, and 32 for n = 8 to 12.
 
     The steps of a long scan wait for one another, so there a thread has at most two entries.
     """

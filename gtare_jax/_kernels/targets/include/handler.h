@@ -90,7 +90,8 @@ struct Group {
   template <class T>
   __attribute__((noinline)) void load(V<T>* to, Window window) const {
     const T* from[kLanes];
-    for (int j = 0; j < kLanes; ++j) from[j] = buffers.input<T>(window.k, problems[j]) + window.start;
+    for (int j = 0; j < kLanes; ++j)
+      from[j] = buffers.input<T>(window.k, problems[j]) + window.start;
     Place i = 0;
     if constexpr (kIsReal<T>) {
       for (; i + kLanes <= window.size; i += kLanes) {
@@ -112,7 +113,8 @@ struct Group {
   template <class T>
   __attribute__((noinline)) void store(const V<T>* from, Window window, Place whole) const {
     T* to[kLanes];
-    for (int j = 0; j < kLanes; ++j) to[j] = buffers.output<T>(window.k, problems[j], whole) + window.start;
+    for (int j = 0; j < kLanes; ++j)
+      to[j] = buffers.output<T>(window.k, problems[j], whole) + window.start;
     Place i = 0;
     if constexpr (kIsReal<T>) {
       for (; i + kLanes <= window.size; i += kLanes) {
