@@ -29,7 +29,7 @@ check lint: $(VENV)/.with-test $(VENV)/.with-lint
 		tests/native/*.cc tests/kernels/*.h
 	$(VENV)/bin/clang-tidy --quiet gtare_jax/_native/engine/binding/*.cc -- -std=c++17 -Wall -Wextra \
 		-I gtare_jax/_native/engine -isystem "$(XLA_HEADERS)"
-	$(VENV)/bin/clang-tidy --quiet $(KERNEL_HEADERS)/handler.h -- -xc++-header -std=c++17 -Wall \
+	$(VENV)/bin/clang-tidy --quiet $(KERNEL_HEADERS)/stub.h -- -xc++-header -std=c++17 -Wall \
 		-Wextra -DLANE_BYTES=8 -isystem "$(XLA_HEADERS)"
 	$(VENV)/bin/clang-tidy --quiet $(KERNEL_HEADERS)/product.h -- -xc++-header -std=c++17 -Wall \
 		-Wextra -DTEAM=4 -include tests/kernels/simulated_gpu.h

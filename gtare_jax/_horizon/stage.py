@@ -46,14 +46,18 @@ class Stage(NamedTuple):
     def closed_loop(self, K: Matrix) -> Matrix:
         return self.A + mul(self.B, K)
 
+    def running_cost(self, K: Matrix) -> Matrix:
+        """A matrix with the symmetric part Q + K'RK + K'S + S'K."""
+        return self.Q + mul(t(K), mul(self.R, K) + (0 if self.S is None else 2 * self.S))
+
     def value(self, P: Matrix, K: Matrix) -> Matrix:
         """The value one step earlier than P under the gain K.
 
         At K(P) that is P + G(P), as a sum in which an error in K enters squared.
         """
-        F, effort = self.closed_loop(K), mul(self.R, K) + (0 if self.S is None else 2 * self.S)
-        value = mul(t(F), each_channel(P, F)) + mul(t(K), effort)
-        return self.Q + symmetric(value) + cost_of_noise(self.W, P)
+        F = self.closed_loop(K)
+        value = self.running_cost(K) + mul(t(F), each_channel(P, F))
+        return symmetric(value) + cost_of_noise(self.W, P)
 
 
 def cost_of_noise(W: Matrix | None, P: Matrix) -> Matrix | float:
@@ -74,9 +78,11 @@ def _(
     primals: tuple[Stage, Matrix, Matrix], tangents: tuple[Stage, Matrix, Matrix]
 ) -> tuple[Matrix, Matrix]:
     # The value is stationary in K, so K may be held fixed.
-    K = primals[2]
-    change = jax.jvp(lambda stage, P: stage.value(P, K), primals[:2], tangents[:2])[1]
-    return _best_value(*primals), change
+    (stage, P, K), (change, dP, _) = primals, tangents
+    F = stage.closed_loop(K)
+    moved = each_channel(dP, F) + each_channel(P, 2 * change.closed_loop(K))
+    value = symmetric(change.running_cost(K) + mul(t(F), moved))
+    return _best_value(*primals), value + cost_of_noise(stage.W, dP) + cost_of_noise(change.W, P)
 
 
 def unchecked_step(stage: Stage, maximizers: int, P: Matrix) -> tuple[Matrix, Matrix]:

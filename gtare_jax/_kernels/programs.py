@@ -115,10 +115,10 @@ def _launch(target: Target, launch: Launch, inputs: list[Array], count: int) -> 
     results = [jax.ShapeDtypeStruct((count, X.size), X.dtype) for X in launch.outputs]
 
     def call(*operands: Array) -> Sequence[Array]:
-        code = compiled(target, launch.kernel.source).result()
+        code = compiled(target, launch.kernel.source)
         return target.launch(launch.kernel, code, operands, results)
 
-    # The wait for the compiler comes only when this launch is lowered. By then the program's other
+    # A GPU waits for the compiler only when this launch is lowered. By then the program's other
     # kernels have been written, and are compiling too.
     return by_target(lambda _: call, vary_together([_sizes(inputs, count), *inputs]), results)
 

@@ -64,7 +64,7 @@ class Simulated(Forced):
 
     def launch(self, kernel, code, operands, results):
         return jax.pure_callback(
-            functools.partial(simulate, kernel, code, results), results, *operands
+            functools.partial(simulate, kernel, code.result(), results), results, *operands
         )
 
 

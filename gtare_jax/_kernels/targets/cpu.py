@@ -1,18 +1,14 @@
 """Kernels for a CPU: one problem in each lane of a vector register, built by the C++ compiler."""
 
-import ctypes
 import dataclasses
-import functools
-import hashlib
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +22,8 @@ from ..code.writer import Machine, Rule, Writer
 from ..graph.nodes import Block, Step
 from ..splitting import Segment
 from ..transfers import places
-from .target import INCLUDE, Kernel, Unavailable, compiled, start_of, statements, tables
+from . import stubs
+from .target import INCLUDE, Kernel, Unavailable, compiled, key_of, start_of, statements, tables
 
 # Sums are never contracted or reordered, because double-double arithmetic needs them exact. The
 # work space holds arrays of several types in turn, and a lane that has stopped may overflow.
@@ -44,7 +41,6 @@ _FLAGS = (
 )
 # A compiler that takes longer than this has hung.
 _TIMEOUT = 600
-_NO_KERNEL = '#define LANE_BYTES 8\n#include "handler.h"'
 
 
 def _transfer(w: Writer, step: Step, x: Value, buffer: Buffer) -> str:
@@ -131,14 +127,20 @@ class Cpu:
             _run([*self.command, *includes, "-shared", "-", "-o", str(path)], source)
             return path.read_bytes()
 
+    def _promised(self, name: str, build: Callable[[], bytes]) -> str:
+        name = f"gtare_kernel_{name[:32]}"
+        stubs.register(stubs.Promised(name, compiled(self, stubs.SOURCE).result(), build))
+        return name
+
     def launch(
         self,
         kernel: Kernel,
-        code: bytes,
+        code: Future[bytes],
         operands: Sequence[Array],
         results: Sequence[jax.ShapeDtypeStruct],
     ) -> Sequence[Array]:
-        return jax.ffi.ffi_call(_registered(code), results)(*operands)
+        name = self._promised(key_of(self, kernel.source), code.result)
+        return jax.ffi.ffi_call(name, results)(*operands)
 
     def launch_on_demand(
         self, name: str, source: Callable[[], str], operands: Sequence[Array], in_place: int
@@ -149,7 +151,7 @@ class Cpu:
         """
         olds = range(len(operands) - in_place, len(operands))
         call = jax.ffi.ffi_call(
-            _registered_on_demand(_OnDemand(self, f"gtare_on_demand_{name[:32]}", source)),
+            self._promised(name, lambda: compiled(self, source()).result()),
             [jax.ShapeDtypeStruct(operands[k].shape, operands[k].dtype) for k in olds],
             input_output_aliases={k: place for place, k in enumerate(olds)},
         )
@@ -157,63 +159,6 @@ class Cpu:
 
     def __str__(self) -> str:
         return f"built by {self.command[0]}"
-
-
-def _loaded(code: bytes) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, f"{hashlib.sha256(code).hexdigest()}.so")
-        path.write_bytes(code)
-        return ctypes.CDLL(str(path))
-
-
-@functools.cache
-def _registered(code: bytes) -> str:
-    """The name under which XLA knows a compiled kernel."""
-    name = f"gtare_kernel_{hashlib.sha256(code).hexdigest()[:32]}"
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_loaded(code).gtare_kernel), platform="cpu")
-    return name
-
-
-@dataclasses.dataclass(frozen=True)
-class _OnDemand:
-    target: Cpu
-    name: str
-    source: Callable[[], str] = dataclasses.field(compare=False)
-
-
-_Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
-
-
-@functools.cache
-def _handler_on_demand(kernel: _OnDemand) -> Any:
-    """A function for XLA to call, which the cache keeps alive."""
-    helpers, lock = _loaded(compiled(kernel.target, _NO_KERNEL).result()), threading.Lock()
-    helpers.gtare_tell_version.restype, helpers.gtare_error.restype = ctypes.c_bool, ctypes.c_void_p
-
-    @functools.cache
-    def built() -> Any:
-        library = _loaded(compiled(kernel.target, kernel.source()).result())
-        return _Handler(("gtare_kernel", library))
-
-    def handler(frame: int) -> int | None:
-        if helpers.gtare_tell_version(ctypes.c_void_p(frame)):
-            return None
-        try:
-            with lock:
-                run = built()
-        except BaseException as error:
-            message = f"A kernel could not be built: {error!r}"
-            return helpers.gtare_error(ctypes.c_void_p(frame), message.encode())
-        return run(frame)
-
-    function = _Handler(handler)
-    jax.ffi.register_ffi_target(kernel.name, jax.ffi.pycapsule(function), platform="cpu")
-    return function
-
-
-def _registered_on_demand(kernel: _OnDemand) -> str:
-    _handler_on_demand(kernel)
-    return kernel.name
 
 
 def _run(command: Sequence[str], source: str) -> str:
@@ -240,7 +185,7 @@ def find() -> Cpu:
     interface = digest_of_files(Path(headers, "xla", "ffi"), "c_api.h")
     target = Cpu(command, digest(sorted(macros.splitlines()), interface), headers)
     try:
-        _loaded(compiled(target, _NO_KERNEL).result())
+        stubs.loaded(compiled(target, stubs.SOURCE).result())
     except OSError as error:
         raise Unavailable(f"what {compiler[0]} builds cannot be loaded ({error}).") from error
     return target

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import jax
@@ -195,13 +196,13 @@ class Cuda:
     def launch(
         self,
         kernel: Kernel,
-        code: bytes,
+        code: Future[bytes],
         operands: Sequence[Array],
         results: Sequence[jax.ShapeDtypeStruct],
     ) -> Sequence[Array]:
         grid = grid_for(kernel, results[0].shape[0])
         spill = [jax.ShapeDtypeStruct((grid.global_bytes,), np.uint8)] * (grid.global_bytes > 0)
-        ptx = code.decode().replace("\\", "\\\\").replace('"', '\\"')
+        ptx = code.result().decode().replace("\\", "\\\\").replace('"', '\\"')
         ptx = ptx.replace("\n", "\\n").replace("\t", " ")
         config = (
             f'{{name="gtare_kernel",kernel_type="ptx",kernel_data="{ptx}",grid_x={grid.blocks},'

@@ -42,7 +42,7 @@ class Target(Protocol):
     def launch(
         self,
         kernel: Kernel,
-        code: bytes,
+        code: Future[bytes],
         operands: Sequence[Array],
         results: Sequence[jax.ShapeDtypeStruct],
     ) -> Sequence[Array]:
@@ -57,10 +57,14 @@ def _compilers(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "gtare-compiler")
 
 
+def key_of(target: Target, source: str) -> str:
+    return digest(target, digest_of_files(INCLUDE, "*.h"), source)
+
+
 @functools.lru_cache(maxsize=256)
 def compiled(target: Target, source: str) -> Future[bytes]:
     """Start to compile a kernel beside the others, unless it is in the cache."""
-    key = digest(target, digest_of_files(INCLUDE, "*.h"), source)
+    key = key_of(target, source)
     return _compilers(os.getpid()).submit(cached, key, lambda: target.compile(source))
 
 

@@ -194,29 +194,18 @@ inline void call_helpers(const XLA_FFI_CallFrame* frame, Work* work) {
   }
 }
 
-// These two also serve a kernel that is built on demand, which XLA calls through Python.
-EXPORTED XLA_FFI_Error* gtare_error(const XLA_FFI_CallFrame* frame, const char* message) {
+inline XLA_FFI_Error* error_with(const XLA_FFI_CallFrame* frame, const char* message) {
   XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message,
                                   XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
   return frame->api->XLA_FFI_Error_Create(&error);
 }
 
-// When a kernel is registered, XLA calls it only to ask for the version of this interface.
-EXPORTED bool gtare_tell_version(const XLA_FFI_CallFrame* frame) {
-  auto* const extension = frame->extension_start;
-  if (extension == nullptr || extension->type != XLA_FFI_Extension_Metadata) return false;
-  reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata->api_version = {
-      XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
-  return true;
-}
-
 inline XLA_FFI_Error* out_of_memory(const XLA_FFI_CallFrame* frame) {
-  return gtare_error(frame, "Out of memory for work space.");
+  return error_with(frame, "Out of memory for work space.");
 }
 
 // `bytes` is the work space of one lane.
 inline XLA_FFI_Error* handle(const XLA_FFI_CallFrame* frame, Skips skips, Run run, Place bytes) {
-  if (gtare_tell_version(frame)) return nullptr;
   const Buffers buffers(frame);
   auto* const work =
       static_cast<Work*>(__builtin_malloc(sizeof(Work) + buffers.count() * sizeof(Place)));
