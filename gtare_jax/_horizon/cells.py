@@ -157,8 +157,7 @@ def cut(interval: Interval, limit: int, wanted: Flag) -> tuple[Array, Number, Nu
         accepted = (excess <= 1) & running(now)
         taken = cell.taken * clip(_SAFETY * excess**-0.2, _LEAST_FACTOR, _MOST_FACTOR)
         cells = now.cells + accepted.astype(np.int32)
-        entry = jnp.where(accepted, cells, limit + 1)[..., 0, 0], share[..., 0, 0]
-        edges = jnp.put_along_axis(now.edges, *entry, -1, inplace=False, mode="drop")
+        edges = jnp.where((accepted & (places == cells))[..., 0, 0], share[..., 0, 0], now.edges)
         return _Cutting(*choose(accepted, (P, share), (now.P, now.share)), taken, cells, edges)
 
     def running(now: _Cutting) -> Flag:
@@ -166,7 +165,8 @@ def cut(interval: Interval, limit: int, wanted: Flag) -> tuple[Array, Number, Nu
 
     # A fast mode follows the present gain, so the last cell of an interval is short.
     first = minimum(1 / (estimate_radius(loop.A) * length), 1)
-    edges = jnp.ones_like(zero, shape=(*P.shape[:-3], limit + 1)).at[..., 0].set(0)
+    places = lax.broadcasted_iota(np.int32, (*[1] * (P.ndim - 3), limit + 1, 1, 1), P.ndim - 3)
+    edges = jnp.where(places == 0, zero, 1)[..., 0, 0]
     start = _Cutting(P, zero, first, fill(P, 0, np.int32), edges)
     end = iterate(attempt, start, running, 2 * limit, scratch=("edges",))
 

@@ -19,12 +19,12 @@ from .._game.affine import has_offsets, homogeneous
 from .._game.assembly import Parts
 from .._primitives.matrices import padded
 from .._primitives.products import matmul
-from .._primitives.stacks import Matrix
+from .._primitives.stacks import Matrix, fill
 from .._primitives.widening import as_type
 from .._runtime.batching import largest
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.masking import all_finite, only_where
-from .._runtime.sharding import broadcast
+from .._runtime.sharding import broadcast, vary_together
 from .._simulation.closed_loop import Loop
 from .._simulation.simulation import Draws
 from .._solution.status import Status, first_failure
@@ -87,20 +87,14 @@ def _through_an_interval(draws: Draws, block: int, interval: Interval, paths: _P
     most, places = largest(counts), jnp.arange(block, dtype=np.int32)
 
     def over_cells(
-        step: Callable[..., Any],
-        state: Any,
-        indices: Array,
-        rows: Any = None,
-        reverse: bool = False,
+        step: Callable[..., Any], state: Any, indices: Array, rows: Any, blank: Any
     ) -> Any:
-        """A scan that skips the cells that no game has."""
+        """A scan, in reverse if it has `rows`. It gives `blank` for cells that no game has."""
 
         def part(state: Any, given: tuple[Array, Any]) -> Any:
-            blank = jax.eval_shape(step, state, *given)[1]
-            blank = jax.tree.map(lambda X: jnp.zeros_like(counts, X.dtype, X.shape), blank)
             return lax.cond(given[0] < most, lambda: step(state, *given), lambda: (state, blank))
 
-        return lax.scan(jax.checkpoint(part), state, (indices, rows), reverse=reverse)
+        return lax.scan(jax.checkpoint(part), state, (indices, rows), reverse=rows is not None)
 
     def one_cell(P: Matrix, index: Array, _: None) -> tuple[Matrix, Cell]:
         both = lax.dynamic_slice_in_dim(edges, index, 2, -1)[..., None, None]
@@ -108,7 +102,8 @@ def _through_an_interval(draws: Draws, block: int, interval: Interval, paths: _P
 
     @jax.jit
     def cells_of_a_block(P: Matrix, first: Array) -> tuple[Matrix, Cell]:
-        return over_cells(one_cell, P, first + places)
+        blank = Cell(jnp.stack([interval.plant["K"]] * 5), fill(P, 0), fill(P, 0))
+        return over_cells(one_cell, P, first + places, None, vary_together(blank, P))
 
     def to_the_next_block(P: Matrix, first: Array, _: None) -> tuple[Matrix, Matrix]:
         P = cells_of_a_block(P, first - block)[0]
@@ -118,12 +113,14 @@ def _through_an_interval(draws: Draws, block: int, interval: Interval, paths: _P
         def step(paths: _Paths, _: Array, cell: Cell) -> tuple[_Paths, None]:
             return _through_a_cell(draws, interval, paths, cell), None
 
-        return over_cells(step, paths, first + places, cells_of_a_block(P, first)[1], True)[0], None
+        return over_cells(step, paths, first + places, cells_of_a_block(P, first)[1], None)[0], None
 
     firsts, end = block * places, interval.P[1]
-    ends = jnp.concatenate([end[None], over_cells(to_the_next_block, end, firsts[1:])[1]])
+    ends = jnp.concatenate(
+        [end[None], over_cells(to_the_next_block, end, firsts[1:], None, end)[1]]
+    )
     paths = paths._replace(status=jnp.where(paths.status == 0, status[..., 0, 0, 0], paths.status))
-    return over_cells(through_a_block, paths, firsts, ends, True)[0]
+    return over_cells(through_a_block, paths, firsts, ends, None)[0]
 
 
 def _in_float64(parts: Parts, offsets: bool) -> Parts:

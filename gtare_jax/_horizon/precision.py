@@ -30,7 +30,7 @@ OUTCOME = "status", "failed_step"
 # A P beyond this power of the largest number has diverged: the next step could overflow.
 _RANGE = 0.75
 # Derivatives are computed in float64. That must leave P with at most this relative error.
-_ROUGHEST_TO_DIFFERENTIATE = 1e-5
+_ROUGHEST_TO_DIFFERENTIATE = 1e-4
 
 
 class Precision(NamedTuple):

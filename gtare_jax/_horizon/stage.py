@@ -14,6 +14,7 @@ from .._linalg.lyapunov import each_channel, for_each_channel, tall, wide
 from .._primitives.norms import diagonal, inner, row_sums
 from .._primitives.products import mul
 from .._primitives.stacks import Matrix, identity, places, rows, symmetric, t
+from .._runtime.compiling import in_operand_precision
 from .weight import divided
 
 
@@ -74,6 +75,7 @@ def _best_value(stage: Stage, P: Matrix, K: Matrix) -> Matrix:
 
 
 @_best_value.defjvp
+@in_operand_precision
 def _(
     primals: tuple[Stage, Matrix, Matrix], tangents: tuple[Stage, Matrix, Matrix]
 ) -> tuple[Matrix, Matrix]:

@@ -192,7 +192,7 @@ def run_on_demand(
         given = [X.reshape(len(X), -1) for X in jax.tree.leaves((wanted, inputs)) if X.size]
         operands = vary_together([_sizes(given, len(wanted)), *given, *state[1]])
         new = target.launch_on_demand(key, lambda: cached(key, write).decode(), operands, len(olds))
-        return jnp.zeros_like(state[0]), new
+        return vary_together((jnp.zeros_like(state[0]), new), state)
 
     olds = [X for X in leaves if X.size]
     start = vary_together((jnp.any(wanted), olds))

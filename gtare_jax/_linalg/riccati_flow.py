@@ -25,8 +25,9 @@ from .._primitives.floats import power_of_two, scale_of
 from .._primitives.loops import choose, for_each, where_needed
 from .._primitives.norms import diagonal, every, inner, total
 from .._primitives.products import mul
-from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
+from .._primitives.stacks import Flag, Matrix, Number, identity, rows, symmetric, t
 from .._primitives.widening import roughly
+from .._runtime.compiling import in_operand_precision
 from .exponential import estimate_radius
 
 # The first step is at most this long, in units of the Hamiltonian's spectral radius.
@@ -76,9 +77,7 @@ def start(M: Matrix, bound: Matrix | None, h: Number, eps: float) -> Flow:
     E = differentiable_inverse(_unpivoted, identity(own) + own)
     if bound is not None:
         bound = lax.stop_gradient(h * (bound + mul(E, bound, t(E))))
-    return Flow(
-        -mul(E, own), symmetric(mul(E, G)), symmetric(mul(H, E)), bound, h, fill(h, True, bool)
-    )
+    return Flow(-mul(E, own), symmetric(mul(E, G)), symmetric(mul(H, E)), bound, h, h > 0)
 
 
 class _Resolved(NamedTuple):
@@ -134,6 +133,7 @@ def _resolve(sign: int, G: Matrix, H: Matrix, bound: Matrix | None, slack: Numbe
 
 
 @_resolve.defjvp
+@in_operand_precision
 def _(
     sign: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Resolved, _Resolved]:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._runtime.batching import over_problems
 from .._runtime.chunks import from_stacks, map_chunks, to_stacks
+from .._runtime.compiling import in_operand_precision
 from . import lapack
 from .extrema import max_over
 from .floats import epsilon
@@ -55,6 +56,7 @@ def differentiable_inverse(invert: Callable[[Matrix], Matrix], M: Matrix) -> Mat
 
 
 @differentiable_inverse.defjvp
+@in_operand_precision
 def _(invert: Any, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     X = differentiable_inverse(invert, *primals)
     return X, -mul(X, mul(tangents[0], X))
@@ -108,7 +110,7 @@ def inverse(M: Matrix, *, pivot: bool) -> Matrix:
         return _gauss_jordan(M)
     if _suits_lapack(M):
         return lapack.inverse(M)
-    return solve(M, jnp.broadcast_to(identity(M), M.shape))
+    return solve(M, identity(M) + jnp.zeros_like(M))
 
 
 def _cholesky_remainder(M: Matrix) -> Matrix:

@@ -74,6 +74,9 @@ def block_diagonal(X: Matrix, Y: Matrix) -> Matrix:
 
 def fill(like: Matrix, value: float, dtype: jax.typing.DTypeLike | None = None) -> Number:
     """The same number for every problem of the stack `like`."""
+    if any(jax.typeof(like).sharding.spec):
+        # With a shape of its own, `full_like` would forget how the batch is sharded.
+        return jnp.full_like(like.sum((-3, -2), keepdims=True), value, dtype or like.real.dtype)
     shape = (*like.shape[:-3], 1, 1, lanes(like))
     return jnp.full_like(like, value, dtype or like.real.dtype, shape)
 

@@ -185,3 +185,22 @@ def test_traced_times_out_of_order_give_a_status():
     found = jax.jit(jax.vmap(plan))(np.array([[0, 2, 1], [0, 1, np.nan], [0, 1, 3]]))
     assert statuses(found) == [Status.INVALID_INPUT, Status.NONFINITE_INPUT, Status.SUCCESS]
     np.testing.assert_allclose(found.P[2].ravel(), [3, 2, 0], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        pytest.param({"discrete": True}, marks=pytest.mark.slow),
+        *(pytest.param(X, marks=pytest.mark.exhaustive) for X in ({}, {"W": 1})),
+    ],
+    ids=str,
+)
+def test_second_derivatives_of_a_float32_program(terms):
+    def ours(a):
+        horizon = {"steps": 2} if "discrete" in terms else {"ts": [0, 1]}
+        return gt.finite_horizon(gt.Game(A=a, B2=0, Q=0, R22=1, **terms), 1, **horizon).P[0, 0, 0]
+
+    # P is a^4, or exp(2a).
+    with jax.enable_x64(False):
+        found = [jax.jit(outer(jax.grad(ours)))(0.5) for outer in (jax.jacfwd, jax.jacrev)]
+    np.testing.assert_allclose(found, 3 if "discrete" in terms else 4 * np.e, rtol=1e-5)
