@@ -80,6 +80,7 @@ class Precision(NamedTuple):
             )
             measured, scales = [*measured, *map(norm_in_range, errors)], [*scales, *peaks]
         passed = [self.tolerance * size >= X for X, size in zip(measured, scales, strict=True)]
+        passed.append(scales[-1] < float(np.finfo(self.dtype).max))
         if self.differentiated:
             in_float64 = measured[0] * (float(np.finfo(np.float64).eps) / self.eps)
             passed.append(in_float64 <= _ROUGHEST_TO_DIFFERENTIATE * (scales[0] + cost))

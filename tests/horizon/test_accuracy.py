@@ -213,3 +213,10 @@ def test_the_judge_finds_each_kind_of_fault():
     assert verdict(Status.SUCCESS, P * np.nan, K).wrong
     assert verdict(Status.PRECISION_EXHAUSTED, P, K).needless_refusal
     assert all(verdict(X, P, K).false_cause for X in (Status.DIVERGED, Status.R22_NOT_POSITIVE))
+
+
+@pytest.mark.slow
+def test_a_gain_beyond_the_range_of_float32_is_no_success():
+    given = game(np.float32, A=0, B2=1, Q=0, R22=1e-14)
+    plan = gt.finite_horizon(given, np.float32(1e26), ts=[0, 1], throw=False)
+    assert plan.status == Status.PRECISION_EXHAUSTED

@@ -9,6 +9,7 @@ import pytest
 from gtare_jax._kernels import cache
 
 from ..support import ROOT, run_python
+from .machines import ON_A_GPU
 
 # It prints how many functions were translated, and how many kernels compiled.
 SOLVE = """
@@ -87,3 +88,18 @@ def test_the_entries_that_were_used_longest_ago_are_deleted(folder, monkeypatch)
     cache.cached("key", bytes)
     cache.cached("new", lambda: bytes(200))
     assert sorted(os.listdir(folder)) == ["key", "new"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(ON_A_GPU, reason="a GPU's kernels are built before they are launched")
+def test_python_can_end_while_a_kernel_is_being_built(tmp_path):
+    code = """
+import numpy as np, gtare_jax as gt
+A = np.tile(np.eye(6), (2048, 1, 1))
+game = gt.Game(A=A, B2=np.eye(6, 1), Q=np.eye(6), R22=1, discrete=True)
+plan = gt.finite_horizon(game, np.full((6, 6), 1e8), steps=50, throw=False)
+print(plan.P.is_ready())
+"""
+    for _ in range(2):
+        done = run_python("-c", code, XDG_CACHE_HOME=str(tmp_path))
+        assert (done.returncode, done.stdout, done.stderr) == (0, "False\n", "")

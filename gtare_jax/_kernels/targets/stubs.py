@@ -1,5 +1,6 @@
 """Make a CPU's kernel known to XLA before it is built, so that only its first run waits."""
 
+import atexit
 import ctypes
 import dataclasses
 import functools
@@ -13,6 +14,7 @@ import jax
 
 SOURCE = '#define LANE_BYTES 8\n#include "stub.h"'
 _Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
+_REGISTERING = threading.Lock()
 
 
 def loaded(code: bytes) -> ctypes.CDLL:
@@ -31,28 +33,31 @@ class Promised:
 
 
 @functools.cache
-def register(kernel: Promised) -> Any:
-    """Register it under its name. The cache keeps the returned function alive for XLA."""
+def _registered(kernel: Promised) -> Any:
+    """The cache keeps the returned function alive for XLA."""
     stub, lock = loaded(kernel.stub), threading.Lock()
     stub.gtare_error.restype = ctypes.c_void_p
+    provide = functools.cache(lambda: stub.gtare_set_kernel(loaded(kernel.build()).gtare_kernel))
 
-    @functools.cache
-    def built() -> Any:
-        run = _Handler(("gtare_kernel", loaded(kernel.build())))
-        stub.gtare_forward_to(run)
-        return run
-
-    def first_call(frame: int) -> int | None:
+    @_Handler
+    def builder(frame: int) -> int | None:
         try:
             with lock:
-                run = built()
+                provide()
         # XLA would take any exception that escapes for a success.
         except BaseException as error:
             message = f"A kernel could not be built: {error!r}"
             return stub.gtare_error(ctypes.c_void_p(frame), message.encode())
-        return run(frame)
+        return None
 
-    function = _Handler(first_call)
-    stub.gtare_forward_to(function)
+    stub.gtare_set_builder(builder)
+    # A program whose result nobody waits for may still be running when Python ends.
+    atexit.register(stub.gtare_set_builder, None)
     jax.ffi.register_ffi_target(kernel.name, jax.ffi.pycapsule(stub.gtare_stub), platform="cpu")
-    return function
+    return builder
+
+
+def register(kernel: Promised) -> None:
+    # XLA refuses a second function for one name.
+    with _REGISTERING:
+        _registered(kernel)

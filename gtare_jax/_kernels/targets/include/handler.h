@@ -69,11 +69,11 @@ INLINE auto in_lane(const Complex<X>& x, int lane) {
 
 // Real numbers are moved in squares of one register for each lane.
 template <class T>
-constexpr bool kIsReal = false;
+inline constexpr bool kIsReal = false;
 template <>
-constexpr bool kIsReal<float> = true;
+inline constexpr bool kIsReal<float> = true;
 template <>
-constexpr bool kIsReal<double> = true;
+inline constexpr bool kIsReal<double> = true;
 
 // Consecutive entries of array k. The next trip of a scan will want those that lie `ahead` further.
 struct Window {
