@@ -1,7 +1,7 @@
 """The terms beyond the homogeneous game: offsets, additive noise and the discount.
 
 The solver never sees them. A discount is folded into the dynamics, and the offsets are the blocks
-of one more state, which is always 1. Functions here take and give `Parts`: see `parts.py`.
+of one more state, which is always 1. Functions here take and give `Parts`: see `assembly.py`.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from .._primitives.elimination import has_cholesky_factor
 from .._primitives.floats import epsilon
 from .._primitives.matrices import eye_like, padded
 from .._runtime.concrete import is_concrete
+from .discount import is_impossible
 from .shapes import Block
 
 TERMS = {
@@ -25,6 +26,8 @@ TERMS = {
     "W": Block("n", "n"),
     "sigma": Block("n", noise=True),
     "discount": Block(),
+    "q0": Block(),
+    "discount_rate": Block(),
 }
 
 # Each of these becomes the last column of a block, and of a symmetric one the last row too.
@@ -55,19 +58,6 @@ def _with_slack(W: Any, xp: Any) -> Any:
     return (W / 2 + W.mT / 2 + slack * eye) / roots / roots.mT
 
 
-def check_terms(arrays: Mapping[str, Any]) -> None:
-    """Refuse a concrete discount outside (0, 1], or a concrete W that is no covariance."""
-    if is_concrete(discount := arrays.get("discount", 1)):
-        discount = np.asarray(discount)
-        if (bad := (discount <= 0) | (discount > 1)).any():
-            raise ValueError(
-                f"discount must lie in (0, 1]; got {discount[bad][0]:g}. It is the factor for one "
-                "step or one unit of time. For a rate rho, pass exp(-rho)."
-            )
-    if "W" in arrays:
-        check_covariance("W", arrays["W"], "For noise G dw, pass W = G G'.")
-
-
 def check_covariance(name: str, W: Any, remedy: str) -> None:
     """Refuse a concrete matrix that is not positive semidefinite."""
     if not is_concrete(W):
@@ -89,10 +79,10 @@ def is_indefinite(W: Array) -> Array:
 
 
 def are_impossible(parts: Mapping[str, Array]) -> Array:
-    """For each game, whether `check_terms` would refuse it. NaN is not refused here."""
+    """For each game, whether `Game` would refuse its values. NaN is not refused here."""
     impossible = jnp.zeros((1,) * (parts["A"].ndim - 2), bool)
-    if "discount" in parts:
-        impossible |= ((parts["discount"] <= 0) | (parts["discount"] > 1))[..., 0, 0]
+    if "discount_rate" in parts:
+        impossible |= is_impossible(parts["discount_rate"])[..., 0, 0]
     if "W" in parts:
         impossible |= is_indefinite(parts["W"])
     return impossible
@@ -101,13 +91,13 @@ def are_impossible(parts: Mapping[str, Array]) -> Array:
 def discounted(parts: Mapping[str, Array]) -> dict[str, Array]:
     """The game without a discount that has the same P and K. A bad discount gives it NaN."""
     parts = dict(parts)
-    if "discount" not in parts:
+    if "discount_rate" not in parts:
         return parts
-    given = parts.pop("discount")
-    possible = (given > 0) & (given <= 1)
-    discount = jnp.where(possible, given, 1)
+    given = parts.pop("discount_rate")
+    possible = (given >= 0) & (given < jnp.inf)
+    rate = jnp.where(possible, given, 0)
     if "h" not in parts:
-        A = parts["A"] + jnp.log(discount) / 2 * eye_like(parts["A"])
+        A = parts["A"] - rate / 2 * eye_like(parts["A"])
         return parts | {"A": jnp.where(possible, A, jnp.nan)}
 
     def times(factor: Array, X: Array) -> Array:
@@ -115,15 +105,14 @@ def discounted(parts: Mapping[str, Array]) -> dict[str, Array]:
         usable = possible & jnp.isfinite(X)
         return jnp.where(usable, factor * jnp.where(usable, X, 0), jnp.nan)
 
-    factors = dict.fromkeys(("A", "B1", "B2", "C", "D1", "D2"), jnp.sqrt(discount)) | {
-        "W": discount
-    }
+    factors = dict.fromkeys(("A", "B1", "B2", "C", "D1", "D2"), jnp.exp(-rate / 2))
+    factors["W"] = jnp.exp(-rate)
     return parts | {name: times(factors[name], X) for name, X in parts.items() if name in factors}
 
 
 def has_offsets(parts: Mapping[str, Any]) -> bool:
     """Whether the value has a linear or a constant term."""
-    return not parts.keys().isdisjoint((*_LAST_COLUMNS.values(), "W"))
+    return not parts.keys().isdisjoint((*_LAST_COLUMNS.values(), "W", "q0"))
 
 
 def homogeneous(parts: Mapping[str, Array]) -> dict[str, Array]:
@@ -140,12 +129,14 @@ def homogeneous(parts: Mapping[str, Array]) -> dict[str, Array]:
     new = {
         name: grown(X, name in _TALLER, (0, int(name in _WIDER)))
         for name, X in parts.items()
-        if name not in _LAST_COLUMNS.values()
+        if name not in (*_LAST_COLUMNS.values(), "q0")
     }
     for name, vector in _LAST_COLUMNS.items():
         if vector in parts:
             column = grown(parts[vector], name in _TALLER, (n, 0))
             new[name] += column + column.mT if name in ("Q", "P_end") else column
+    if "q0" in parts:
+        new["Q"] += padded(parts["q0"], (n, 0), (n, 0))
     one = jnp.ones((1,) * parts["A"].ndim, parts["A"].dtype)
     if "h" in parts:
         new["A"] += padded(one, (n, 0), (n, 0))

@@ -16,6 +16,7 @@ from .._primitives.stacks import Matrix, block_diagonal, columns, identity, rows
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import broadcast, on_each_device
 from .affine import discounted
+from .discount import with_a_rate
 from .equation import Equation
 from .game import BLOCKS, FIELDS, Game, blocks_of, has_terms
 from .shapes import Block, batch_shape, channels_of, conform
@@ -24,7 +25,8 @@ Result = TypeVar("Result")
 
 # Blocks by name, as matrices with equally many leading axes, but not yet broadcast. Channels lie
 # one below the other, and a vector is a column. Either both players have an S or neither has,
-# and likewise a D. A discrete game has the step `h`, which is 1.
+# and likewise a D. A discrete game has the step `h`, which is 1. A discount is always held as its
+# `discount_rate`.
 Parts: TypeAlias = dict[str, Array]
 
 # The shapes of the other arguments that functions of a game take, called companions here.
@@ -73,11 +75,8 @@ def blocks_to_parts(game_blocks: Mapping[str, Any], discrete: bool, **companions
         return lax.broadcast_to_rank(X.reshape(block.batch_of(X) + shape), rank + 2)
 
     step = {"h": jnp.ones((1,) * (rank + 2), dtype)} if discrete else {}
-    return step | {
-        name: part(name)
-        for name in blocks
-        if name in names and (channels or not blocks[name].noise)
-    }
+    present = (name for name in blocks if name in names and (channels or not blocks[name].noise))
+    return with_a_rate(step | {name: part(name) for name in present})
 
 
 def whole_parts(game: Game, **companions: Any) -> Parts:
@@ -87,7 +86,7 @@ def whole_parts(game: Game, **companions: Any) -> Parts:
 
 def quadratic_part(game: Game, *, discount: bool = True) -> Game:
     """The game without the terms that P and K do not depend on, or without the discount too."""
-    kept = (*BLOCKS, "discount") if discount else BLOCKS
+    kept = (*BLOCKS, "discount", "discount_rate") if discount else BLOCKS
     part = copy.copy(game)
     vars(part).update({name: None for name in blocks_of(game) if name not in kept})
     return part
@@ -170,7 +169,7 @@ def equation_from(parts: Parts) -> tuple[Equation, dict[str, Array]]:
     extras = {
         name: symmetric_part(stacks[name]) for name in ("P", "P0", "P_end", "W") if name in parts
     }
-    extras |= {name: stacks[name] for name in ("M", "x0", "dt", "discount") if name in parts}
+    extras |= {name: stacks[name] for name in ("M", "x0", "dt", "discount_rate") if name in parts}
     if "K1" in parts:
         extras["K"] = jnp.concatenate([stacks["K1"], stacks["K2"]], -3)
     return from_stacks((assemble(stacks), extras))

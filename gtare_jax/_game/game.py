@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from .._pickles import restore
 from .._runtime.exporting import exportable
 from .._runtime.indexing import Indexable
-from .affine import TERMS, check_terms
-from .arrays import as_switch, on_device, require, warn_if_asymmetric
+from .affine import TERMS, check_covariance
+from .arrays import as_operand, as_switch, on_device, require, warn_if_asymmetric
+from .discount import check_discount, refuse_both
 from .shapes import Block, conform, refuse_ambiguous_noise
 
 # In this order each block is checked against the sizes that the ones before it set.
@@ -47,7 +48,7 @@ class Game(Indexable, eqx.Module):
     """A zero-sum linear-quadratic stochastic game.
 
         dx = (A x + B u + bias) dt + sum_l (C_l x + D_l u + sigma_l) dw_l + dv
-        J  = E integral of discount^t (x'Qx + 2 u'Sx + u'Ru + 2 qx'x + 2 qu'u) dt
+        J  = E integral of discount^t (x'Qx + 2 u'Sx + u'Ru + 2 qx'x + 2 qu'u + q0) dt
 
     with u = [u1; u2], B = [B1 B2], D_l = [D1_l D2_l], S = [S1; S2], qu = [qu1; qu2] and
     R = [[R11, R12], [R12', R22]]. The noise dv has the covariance W dt. Player 1 maximizes J and
@@ -82,11 +83,15 @@ class Game(Indexable, eqx.Module):
         W: The covariance of additive noise that is independent of the rest, n x n.
         sigma: Additive noise on the channels of C, r x n.
         discount: The factor for one unit of time, or one step, in (0, 1].
+        q0: The constant in the running cost, such as x_ref'Q x_ref in a tracking cost.
+        discount_rate: The rate rho >= 0, in place of `discount=exp(-rho)`. That factor rounds to 1
+            if the unit of time is short.
 
     Raises:
-        ValueError: A block has the wrong shape, W is not positive semidefinite, or the discount is
-            outside (0, 1]. Traced values are not checked until they are used, and then give the
-            status `INVALID_INPUT`.
+        ValueError: A block has the wrong shape, W is not positive semidefinite, the discount is
+            outside (0, 1], or its rate is negative. Traced values are not checked until they are
+            used, and then give the status `INVALID_INPUT`. A `discount` is also refused if the
+            game's type would change its rate by over 0.1%.
         TypeError: A block does not hold real numbers.
 
     Example:
@@ -116,6 +121,8 @@ class Game(Indexable, eqx.Module):
     W: Float[Array, "*batch n n"] | None = None
     sigma: Float[Array, "*batch r n"] | None = None
     discount: Float[Array, "*batch"] | None = None
+    q0: Float[Array, "*batch"] | None = None
+    discount_rate: Float[Array, "*batch"] | None = None
 
     def __init__(
         self,
@@ -140,9 +147,12 @@ class Game(Indexable, eqx.Module):
         W: Any = None,
         sigma: Any = None,
         discount: Any = None,
+        q0: Any = None,
+        discount_rate: Any = None,
     ) -> None:
         values = dict(zip(BLOCKS, (A, Q, B1, B2, R11, R22, C, D1, D2, S1, S2, R12), strict=True))
-        values |= dict(zip(TERMS, (bias, qx, qu1, qu2, W, sigma, discount), strict=True))
+        terms = bias, qx, qu1, qu2, W, sigma, discount, q0, discount_rate
+        values |= dict(zip(TERMS, terms, strict=True))
         require(values, "A", "Q")
         discrete = as_switch("discrete", discrete)
         _check_players({name: X for name, X in values.items() if X is not None})
@@ -151,8 +161,11 @@ class Game(Indexable, eqx.Module):
         for name in ("Q", "R11", "R22", "W"):
             if name in arrays:
                 warn_if_asymmetric(name, arrays[name])
-        if "W" in arrays or "discount" in arrays:
-            check_terms(arrays)
+        if discount is not None or discount_rate is not None:
+            refuse_both(arrays)
+            check_discount(arrays, as_operand("discount", discount))
+        if "W" in arrays:
+            check_covariance("W", arrays["W"], "For noise G dw, pass W = G G'.")
         # Equinox's checks of each assignment would take as long as solving a small game.
         vars(self).update(dict.fromkeys(FIELDS) | on_device(arrays), discrete=discrete)
 

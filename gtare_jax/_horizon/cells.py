@@ -71,11 +71,11 @@ class Interval(eqx.Module):
         return jnp.where(self.plant["linear"], given, self.course.gain(P, share))
 
     def loop(self, K: Matrix, share: Number) -> Dynamics:
-        """The plant's closed loop. In place of the discount it has that one's rate."""
+        """The plant's closed loop."""
         blocks = blocks_at(self.plant, share)
         eq, W = assemble(blocks), blocks.get("W")
         W = None if W is None else symmetric_part(W)
-        return Dynamics(closed_loop(eq, K), running_cost(eq, K), K, W, blocks.get("rate"))
+        return Dynamics(closed_loop(eq, K), running_cost(eq, K), K, W, blocks.get("discount_rate"))
 
     def cell(self, P: Matrix, share: Number, taken: Number) -> tuple[Matrix, Cell, Flag]:
         """From P at a cell's end: P at its start, the cell, and whether single steps spanned it."""

@@ -32,7 +32,7 @@ from .._solver.offsets import input_status, masked
 from .cells import HALVES, Cell, Interval, cut
 from .continuous import has_a_flow
 from .course import Course
-from .intervals import balancing, blocks_at, is_noisy, length_of, with_a_rate, with_their_ends
+from .intervals import balancing, blocks_at, is_noisy, length_of, with_their_ends
 from .precision import Fields
 from .time_axis import over_steps
 
@@ -63,8 +63,6 @@ def _with_noise(
     draws: Draws, interval: Interval, paths: _Paths, cell: Cell
 ) -> tuple[_Paths, Array]:
     pieces = jax.tree.map(lambda X: jnp.moveaxis(X, 0, -4), interval.pieces(cell, HALVES))
-    if pieces.discount is not None:
-        pieces = pieces._replace(discount=jnp.exp(-pieces.discount))
     lengths = jnp.repeat((cell.taken * length_of(interval.plant))[..., 0, 0] / 4, 4, -1)
     pieces, lengths = as_type((from_stacks(pieces), lengths), paths.x.dtype)
     bits, own = draws.split(paths.bits)
@@ -77,7 +75,7 @@ def _with_noise(
 def _through_a_cell(draws: Draws, interval: Interval, paths: _Paths, cell: Cell) -> _Paths:
     step = functools.partial(_with_noise, draws) if is_noisy(interval.plant) else _without_noise
     paths, cost = step(interval, paths, cell)
-    rate = blocks_at(interval.plant, cell.share + cell.taken / 2).get("rate", 0)
+    rate = blocks_at(interval.plant, cell.share + cell.taken / 2).get("discount_rate", 0)
     factor = jnp.exp(-rate * cell.taken * length_of(interval.plant))[..., 0, 0].astype(cost.dtype)
     return paths._replace(cost=paths.cost + paths.weight * cost, weight=paths.weight * factor)
 
@@ -125,7 +123,7 @@ def _through_an_interval(draws: Draws, block: int, interval: Interval, paths: _P
 
 def _in_float64(parts: Parts, offsets: bool) -> Parts:
     """Stacks with the constant state if it is needed, and with one K for both players."""
-    parts = with_a_rate(homogeneous(parts) if offsets else parts)
+    parts = homogeneous(parts) if offsets else dict(parts)
     parts["K"] = jnp.concatenate(broadcast([parts.pop("K1"), parts.pop("K2")]), -2)
     return to_stacks(as_type(parts, np.float64))
 

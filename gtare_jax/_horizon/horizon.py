@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._game.affine import are_impossible, homogeneous
 from .._game.arrays import as_switch, require
 from .._game.assembly import Parts, blocks_to_parts
+from .._game.discount import factor_of
 from .._game.game import BLOCKS, FIELDS, Game, blocks_of, has_terms
 from .._game.shapes import Block, batch_shape, conform
 from .._primitives import double_double
@@ -27,7 +28,6 @@ from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solver.offsets import input_status, masked
 from .continuous import integrate
-from .intervals import with_a_rate
 from .plan import Horizon, TimeAxis
 from .precision import OUTCOME, Fields, Sizes
 from .recursion import recur
@@ -61,7 +61,11 @@ def _over_steps(steps: int, parts: Parts) -> Horizon:
     whole, impossible = homogeneous(parts) if sizes.offsets else dict(parts), are_impossible(parts)
     del whole["h"]
     # The recursion takes an impossible value for one that is not finite.
-    terms = {k: only_where(~impossible, whole[k], jnp.nan) for k in ("W", "discount") if k in parts}
+    terms = {k: only_where(~impossible, whole[k], jnp.nan) for k in ("W",) if k in parts}
+    if "discount_rate" in whole:
+        usable = ~impossible & all_finite(whole["discount_rate"], impossible.ndim)
+        factor = factor_of(only_where(usable, whole.pop("discount_rate")))
+        terms["discount"], terms["discount_low"] = only_where(usable, factor, jnp.nan)
     plan = _plan_from(recur(sizes, steps, False, whole | terms))
     if not terms:
         return plan
@@ -90,7 +94,7 @@ def _over_times(inputs: tuple[Parts, Parts]) -> Horizon:
         Sizes.of(parts),
         masked(parts | times, given == 0),
     )
-    whole = with_a_rate(parts) | {"status": given[..., None, None, None]}
+    whole = parts | {"status": given[..., None, None, None]}
     return _plan_from(integrate(sizes, False, homogeneous(whole) if sizes.offsets else whole))
 
 

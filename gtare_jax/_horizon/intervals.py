@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._game.assembly import Parts, assemble, symmetric_part
+from .._game.assembly import assemble, symmetric_part
 from .._game.equation import Equation
 from .._game.scaling import Scaling, apply, balance
 from .._primitives.elimination import on_each
@@ -27,18 +27,12 @@ _AT_THE_END = "{} at the end"
 _NOT_BLOCKS = ("length", "remainder", "status", "solved", "P_end", "linear")
 
 
-def with_a_rate(parts: Parts) -> Parts:
-    """The parts with the rate of discount in place of its factor."""
-    rate = {"rate": -jnp.log(parts["discount"])} if "discount" in parts else {}
-    return {name: X for name, X in parts.items() if name != "discount"} | rate
-
-
 def equation_of(now: Stacks) -> Equation:
     """The equation, with the rate of discount folded into its drift."""
     eq = assemble(now)
-    return (
-        dataclasses.replace(eq, A=eq.A - now["rate"] / 2 * identity(eq.A)) if "rate" in now else eq
-    )
+    if "discount_rate" not in now:
+        return eq
+    return dataclasses.replace(eq, A=eq.A - now["discount_rate"] / 2 * identity(eq.A))
 
 
 def length_of(now: Stacks) -> Number:
@@ -106,8 +100,9 @@ def _balance(n: int, typical: Stacks) -> Scaling:
     scaling = balance(dataclasses.replace(eq, A=A, C=C, Q=Q.at[..., n, :, :].set(0), S=S))
     scaling = scaling._replace(state=scaling.state.at[..., n, :, :].set(1))
     (eq, W), end = Span(typical, scaling).at(0.0), scaling.to_scaled(typical["P_end"])
-    blocks = (X[..., n:, :] for X in (eq.A[..., :n, :, :], eq.C, eq.Q, eq.S, end) if X is not None)
-    sizes = [*map(largest_entry, blocks), *([] if W is None else [jnp.sqrt(largest_entry(W))])]
+    columns = eq.A[..., :n, :, :], eq.C, eq.Q[..., :n, :, :], eq.S, end
+    sizes = [largest_entry(X[..., n:, :]) for X in columns if X is not None]
+    sizes += [jnp.sqrt(largest_entry(X)) for X in (W, eq.Q[..., n:, n:, :]) if X is not None]
     unit = 1 / scale_of(functools.reduce(maximum, sizes))
     return scaling._replace(state=scaling.state.at[..., n:, :, :].set(unit))
 

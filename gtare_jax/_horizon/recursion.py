@@ -37,7 +37,7 @@ def _with_the_end(found: Fields, end: Fields) -> Fields:
 
 
 def _discounted(now: Stacks, P: Matrix) -> Matrix:
-    return now["discount"] * P if "discount" in now else P
+    return now["discount"] * P + now["discount_low"] * P if "discount" in now else P
 
 
 class _Sweep(NamedTuple):

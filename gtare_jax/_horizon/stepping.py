@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
@@ -37,20 +38,20 @@ from .time_axis import Stacks, over_steps
 def _walk(steps: int, stacks: Stacks) -> Fields:
     """The states, inputs and costs; and whether the data are `finite`.
 
-    `draws` has a row for each channel of noise, and `kicks` is the additive noise. A game that is
-    not `usable` gets zeros, whatever its data.
+    `draws` has a row for each channel of noise, and `kicks` is the additive noise. A step's cost
+    counts with its `weight`. A game that is not `usable` gets zeros, whatever its data.
     """
 
     def usable(X: Matrix) -> Matrix:
         return jnp.where(stacks["usable"][..., 0, :, :, :], X, 0) if "usable" in stacks else X
 
     def step(state: tuple[Matrix, ...], now: Stacks) -> tuple[tuple[Matrix, ...], Fields]:
-        (x, cost, weight, zero), now = state, {name: usable(X) for name, X in now.items()}
+        (x, cost, zero), now = state, {name: usable(X) for name, X in now.items()}
         stage = Stage.of(now)
         u1, u2 = mul(now["K1"], x), mul(now["K2"], x)
         u = jnp.concatenate([u1, u2], -3)
         effort = mul(stage.R, u) + (0 if stage.S is None else 2 * mul(stage.S, x))
-        cost += weight * (
+        cost += now.get("weight", 1) * (
             (x * mul(stage.Q, x)).sum(-3, keepdims=True) + (u * effort).sum(-3, keepdims=True)
         )
         moved = mul(stage.A, x) + mul(stage.B, u)
@@ -63,13 +64,13 @@ def _walk(steps: int, stacks: Stacks) -> Fields:
         zero += functools.reduce(
             operator.add, ((0 * X).sum((-3, -2), keepdims=True) for X in now.values())
         )
-        new = moved + now.get("kicks", 0), cost, weight * now.get("discount", 1), zero
+        new = moved + now.get("kicks", 0), cost, zero
         return new, {"x": new[0], "u1": u1, "u2": u2}
 
     x0 = usable(stacks["x0"][..., 0, :, :, :])
     data = {name: X for name, X in stacks.items() if name not in ("x0", "usable")}
-    start = x0, jnp.zeros_like(x0[..., :1, :, :]), fill(x0, 1), fill(x0, 0)
-    (_, cost, _, zero), found = over_steps(jax.checkpoint(step), start, data, steps, reverse=False)
+    start = x0, jnp.zeros_like(x0[..., :1, :, :]), fill(x0, 0)
+    (_, cost, zero), found = over_steps(jax.checkpoint(step), start, data, steps, reverse=False)
     ends = {"cost": cost, "finite": (zero == 0) & every(jnp.isfinite(x0))}
     found["x"] = jnp.concatenate([x0[..., None, :, :, :], found["x"]], -4)
     return found | {name: X[..., None, :, :, :] for name, X in ends.items()}
@@ -123,14 +124,27 @@ def _noise(draws: Draws, steps: int, parts: Parts, bits: Array) -> Parts:
     return found
 
 
+def _weights(steps: int, rate: Array) -> Array:
+    """The discount from the first step to each. A product of factors would lose a small rate."""
+    if rate.shape[-3] == 1:
+        counts = lax.broadcast_to_rank(
+            jnp.arange(steps, dtype=rate.dtype)[:, None, None], rate.ndim
+        )
+        return jnp.exp(-counts * rate)
+    before = jnp.concatenate([jnp.zeros_like(rate[..., :1, :, :]), rate[..., :-1, :, :]], -3)
+    return jnp.exp(-jnp.cumsum(before, -3))
+
+
 def take_steps(draws: Draws, steps: int, inputs: tuple[Parts, Array]) -> Fields:
     """x, u1, u2, the cost and a status, for a plant with its gains, and keys."""
     parts, bits = inputs
     rank, possible = parts["A"].ndim - 3, ~are_impossible(parts).any(-1)
-    terms = {name: parts[name] for name in ("W", "discount") if name in parts}
+    terms = {name: parts[name] for name in ("W", "discount_rate") if name in parts}
     finite = all_finite(terms, rank) if terms else possible
     parts = parts | masked(terms, possible & finite)
     parts = homogeneous(parts) if has_offsets(parts) else parts
+    if "discount_rate" in parts:
+        parts["weight"] = _weights(steps, parts.pop("discount_rate"))
     parts |= _noise(draws, steps, parts, bits)
     parts["x0"] = jnp.repeat(parts["x0"], draws.paths if is_noisy(parts) else 1, -1)
     found = _walk_all(steps, {name: X for name, X in parts.items() if name not in ("h", "W")})

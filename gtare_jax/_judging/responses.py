@@ -98,10 +98,10 @@ def _with_both_players(reply: Solution, constant: Array, parts: Parts, *, fixed:
         K = parts[f"K{fixed}"]
         fields = {f"K{fixed}": K}
         if reply.c is not None and reply.average_cost is not None:
-            given = parts["discount"][..., 0, 0] if "discount" in parts else jnp.ones_like(constant)
-            discounts, constant = reply.success & (given < 1), only_where(reply.success, constant)
-            discount = only_where(discounts, given, 0.5)
-            rate = 1 - discount if "h" in parts else -jnp.log(discount)
+            given = parts.get("discount_rate", jnp.zeros_like(K[..., :1, :1]))[..., 0, 0]
+            discounts, constant = reply.success & (given > 0), only_where(reply.success, constant)
+            rate = only_where(discounts, given, 1)
+            rate = -jnp.expm1(-rate) if "h" in parts else rate
             fields |= {
                 f"k{fixed}": parts.get(f"k{fixed}", jnp.zeros_like(K[..., :1]))[..., 0],
                 "c": reply.c + only_where(discounts, constant / rate),

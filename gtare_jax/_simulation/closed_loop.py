@@ -50,7 +50,7 @@ class Dynamics(NamedTuple):
     M: Array  # the cost rate is x'Mx
     K: Array
     W: Array | None
-    discount: Array | None
+    discount_rate: Array | None
 
     @property
     def is_noisy(self) -> bool:
@@ -72,7 +72,7 @@ class Loop(NamedTuple):
 def close(eq: Equation, extras: dict[str, Array]) -> Dynamics:
     stacked, K = to_stacks((eq, extras["K"]))
     L, M = from_stacks((closed_loop(stacked, K), running_cost(stacked, K)))
-    return Dynamics(L, M, extras["K"], extras.get("W"), extras.get("discount"))
+    return Dynamics(L, M, extras["K"], extras.get("W"), extras.get("discount_rate"))
 
 
 def over_intervals(

@@ -34,8 +34,8 @@ def _hold(parts: Parts) -> dict[str, Array]:
         E, gramian = flow(*to_stacks((A, dt, M)))
         return from_stacks((E, None if gramian is None else symmetric(gramian)))
 
-    if "discount" in extras:
-        growth = jnp.log(extras["discount"])
+    if "discount_rate" in extras:
+        growth = -extras["discount_rate"]
         held["discount"] = maximum(jnp.exp(growth * dt), np.finfo(dt.dtype).tiny)
         held["E"] = integrals(drift, None)[0]
         held["M"] = integrals(drift + growth / 2 * eye_like(drift), cost)[1]

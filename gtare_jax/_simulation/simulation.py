@@ -93,11 +93,11 @@ def _noise_step(C: Array, x: Array, h: Array, key: PRNGKeyArray) -> Array:
 class _State(NamedTuple):
     x: Array  # of each path
     cost: Array  # of each path, so far
-    weight: Array  # the discount so far
+    fading: Array  # the discount so far is exp(-fading)
 
     def drifted(self, drift: Drift) -> "_State":
-        cost = self.cost + self.weight * jnp.sum(matmul(self.x, drift.M) * self.x, -1)
-        return _State(matmul(self.x, drift.E.T), cost, self.weight * drift.discount)
+        cost = self.cost + jnp.exp(-self.fading) * jnp.sum(matmul(self.x, drift.M) * self.x, -1)
+        return _State(matmul(self.x, drift.E.T), cost, self.fading + drift.fading)
 
 
 def _additive(factor: Array | None, x: Array, key: PRNGKeyArray, draw: int) -> Array | float:
@@ -129,8 +129,8 @@ def _flow(dynamics: Dynamics, length: Array, subdivision: Subdivision, key: PRNG
 def _step(dynamics: Dynamics, key: PRNGKeyArray) -> _Step:
     """A step in discrete time, with normal noise."""
     C, factor = dynamics.L.C, _factor(dynamics)
-    discount = 1.0 if dynamics.discount is None else dynamics.discount[0, 0]
-    drift = Drift(from_stacks(to_stacks(dynamics.L).transition()), dynamics.M, discount)
+    rate = 0.0 if dynamics.discount_rate is None else dynamics.discount_rate[0, 0]
+    drift = Drift(from_stacks(to_stacks(dynamics.L).transition()), dynamics.M, rate)
 
     def step(index: Array, state: _State) -> _State:
         new, own = state.drifted(drift), jax.random.fold_in(key, index)
@@ -164,7 +164,7 @@ def _sample(
         return state, state.x
 
     x0 = jnp.broadcast_to(loop.x0.T, (paths, len(loop.x0)))
-    start = vary_together(_State(x0, jnp.zeros(paths, x0.dtype), jnp.ones((), x0.dtype)))
+    start = vary_together(_State(x0, jnp.zeros(paths, x0.dtype), jnp.zeros((), x0.dtype)))
     keys = jax.random.split(key, len(loop.intervals))
     end, x = over_intervals(interval, start, loop, subdivision, keys)
     return jnp.concatenate([x0[None], x]).swapaxes(0, 1), end.cost

@@ -53,7 +53,7 @@ class Drift(NamedTuple):
 
     E: Array  # takes the state on
     M: Array  # the cost is x'Mx
-    discount: Array | float
+    fading: Array | float  # the discount is exp(-fading)
 
 
 # For a substep's index: its length, and its drift.
@@ -63,14 +63,11 @@ Substep: TypeAlias = Callable[[Array], tuple[Array, Drift]]
 def substeps_of(dynamics: Dynamics, interval: Array, subdivision: Subdivision) -> Substep:
     longest = interval / subdivision.each.astype(interval.dtype)
     A, M = dynamics.L.A, to_stacks(dynamics.M)
-    if dynamics.discount is None:
-        growth, (E, costs) = None, from_stacks(flows(to_stacks(A), longest / 2, M))
+    if dynamics.discount_rate is None:
+        rate, (E, costs) = None, from_stacks(flows(to_stacks(A), longest / 2, M))
     else:
-        growth, E = (
-            jnp.log(dynamics.discount[0, 0]),
-            from_stacks(flows(to_stacks(A), longest / 2)[0]),
-        )
-        costs = from_stacks(flows(to_stacks(A + growth / 2 * eye_like(A)), longest / 2, M)[1])
+        rate, E = dynamics.discount_rate[0, 0], from_stacks(flows(to_stacks(A), longest / 2)[0])
+        costs = from_stacks(flows(to_stacks(A - rate / 2 * eye_like(A)), longest / 2, M)[1])
     assert costs is not None
 
     def substep(index: Array) -> tuple[Array, Drift]:
@@ -79,7 +76,7 @@ def substeps_of(dynamics: Dynamics, interval: Array, subdivision: Subdivision) -
         level = subdivision.halvings + 2 - maximum(from_the_end, 1)
         level = jnp.where(subdivision.halvings == 0, 0, level)
         h = longest / (2**level).astype(longest.dtype)
-        return h, Drift(E[level], costs[level], 1.0 if growth is None else jnp.exp(growth * h / 2))
+        return h, Drift(E[level], costs[level], 0.0 if rate is None else rate * h / 2)
 
     return substep
 
@@ -129,9 +126,8 @@ def _scheme_moments(loop: Loop, subdivision: Subdivision) -> tuple[Array, Array]
             )
             X, rounding = (matmul(matmul(half.E, Y), half.E.T) for Y in now[:2])
             rounding += jnp.diag(_ROUNDINGS * epsilon(X) * terms[:n])
-            return _Moments(
-                X, rounding, maximum(now.peak, terms), cost, change, now.weight * half.discount
-            )
+            weight = now.weight * jnp.exp(-half.fading)
+            return _Moments(X, rounding, maximum(now.peak, terms), cost, change, weight)
 
         def step(index: Array, now: _Moments) -> _Moments:
             h, half = substep(index)

@@ -50,7 +50,7 @@ def _fixed_pole(A: np.ndarray, B: np.ndarray, eps: float, discrete: bool) -> com
 def _name_the_pole(solution: Explained, cause: Status, A: Any, *inputs: Any) -> str:
     inputs = tuple(B for B in inputs if B is not None)
     # With a discount, some unstable poles need not be moved.
-    if solution._messages.any("discount") or not all(
+    if solution._messages.any("discount", "discount_rate") or not all(
         map(is_concrete, (solution.status, A, *inputs))
     ):
         return ""

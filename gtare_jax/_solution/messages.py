@@ -46,6 +46,7 @@ COMMON = {
 _RULES = {
     "W": "W must be positive semidefinite",
     "discount": "discount must lie in (0, 1]",
+    "discount_rate": "discount must lie in (0, 1], and discount_rate be finite and not negative",
     "transitions": "each row of transitions must sum to 0 in continuous time and to 1 in discrete "
     "time, with no negative rate or probability",
     "ts": "ts must be in increasing order",

@@ -46,7 +46,7 @@ class LinearTerms(NamedTuple):
     R: Array  # R(P)
     bias: Array  # as it counts after the discount
     noise_cost: Array  # the cost for each unit of time if p and k were zero
-    rate: Array  # of the discount: -log(discount), or in discrete time 1 - discount
+    rate: Array  # of the discount: rho, or in discrete time 1 - exp(-rho)
 
     def cost_rate(self, p: Array, k: Array) -> Array:
         """The cost for each unit of time that does not depend on the state."""
@@ -61,8 +61,8 @@ def linear_terms(parts: Parts) -> LinearTerms:
     n = parts["A"].shape[-1]
     eq, extras = equation_from(homogeneous(parts))
     one = jnp.ones_like(eq.A[..., :1, :1])
-    discount = extras.get("discount", one)
-    weight, rate = (one, -jnp.log(discount)) if eq.h is None else (discount, 1 - discount)
+    rho = extras.get("discount_rate", 0 * one)
+    weight, rate = (one, rho) if eq.h is None else (jnp.exp(-rho), -jnp.expm1(-rho))
     stacked, P = to_stacks((eq, weight * extras["P"]))
     G, S, R = from_stacks(
         (stacked.open_loop(P) + stacked.Q, cross_weight(stacked, P), input_weight(stacked, P))
@@ -103,10 +103,8 @@ def input_status(parts: Parts) -> Array:
 
 
 def masked(parts: Parts, usable: Array) -> Parts:
-    """Zeros, with no derivative, for each game that is not usable. It keeps a discount of 1."""
-    return {
-        name: only_where(usable, X, int(name in ("discount", "h"))) for name, X in parts.items()
-    }
+    """Zeros, with no derivative, for each game that is not usable. It keeps a step of 1."""
+    return {name: only_where(usable, X, int(name == "h")) for name, X in parts.items()}
 
 
 def status_with(found: Offsets, status: Array) -> Array:

@@ -140,7 +140,8 @@ def _solve(with_offsets: bool, inputs: tuple[Parts, Array]) -> Solution:
     )
     parts = masked(parts, status == 0)
     generator = only_where(status == 0, transitions - int(discrete) * eye_like(transitions))
-    quadratic = discounted({k: X for k, X in parts.items() if k == "discount" or k not in TERMS})
+    kept = {k: X for k, X in parts.items() if k == "discount_rate" or k not in TERMS}
+    quadratic = discounted(kept)
 
     whole = solve_as_one_game(quadratic, generator, status == 0)
     status = jnp.where(status == 0, whole.status, status)
