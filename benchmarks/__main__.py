@@ -42,6 +42,8 @@ def _survey(arguments: argparse.Namespace) -> None:
     from . import survey
 
     folder = arguments.output / "survey"
+    if arguments.sections == ["survey", "functions"]:
+        return print(survey.of_functions(folder, arguments.seed, arguments.only))
     if arguments.sections == ["survey"]:
         print(survey.report(survey.run(folder, arguments.seed)), end="\n\n")
         if not os.environ.get("GTARE_ENGINE"):
@@ -56,13 +58,16 @@ def main() -> None:
         nargs="*",
         help=f"any of {', '.join(SECTIONS)}; default: all. Or gpu, followed by words that choose "
         "among its cases. Or survey, which judges answers in high precision; survey plans "
-        "judges only finite horizons",
+        "judges only finite horizons; survey functions judges the functions around solve",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--cases", type=Path, help="public problems, for the fleets")
     parser.add_argument("--seed", type=int, default=0, help="of the survey")
+    parser.add_argument(
+        "--only", action="append", default=[], metavar="NAME", help="a row of survey functions"
+    )
     arguments = parser.parse_args()
-    if arguments.sections in (["survey"], ["survey", "plans"]):
+    if arguments.sections in (["survey"], ["survey", "plans"], ["survey", "functions"]):
         return _survey(arguments)
     if arguments.sections[:1] == ["gpu"]:
         return pkgutil.resolve_name(f"{__package__}.gpu:report")(arguments.sections[1:])

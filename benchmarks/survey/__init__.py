@@ -13,10 +13,11 @@ from tqdm import tqdm
 from gtare_jax import Status
 
 from ..timing import configure, cores, duration, table
-from . import controllers, plan_reference, plans
-from .families import FAMILIES, Shape
+from . import controllers, function_table, functions, plan_reference, plans
+from .families import FAMILIES
 from .judge import Verdict, judge
 from .reference import SHAPES, stored
+from .shape import Shape
 
 Result = TypeVar("Result")
 
@@ -43,7 +44,7 @@ def of_output_feedback(seed: int = 0) -> str:
     return controllers.report(_on_all_cores(work, controllers.SHAPES))
 
 
-def _plans_of_a_shape(folder: Path, seed: int, shape: plans.Shape) -> list[plans.Verdict]:
+def _plans_of_a_shape(folder: Path, seed: int, shape: Shape) -> list[plans.Verdict]:
     return plans.judge(shape, plan_reference.stored(shape, seed, folder))
 
 
@@ -51,6 +52,20 @@ def of_plans(folder: Path, seed: int = 0) -> str:
     """The report on finite horizons. The exact plans are kept in the folder, for the next run."""
     work = functools.partial(_plans_of_a_shape, folder, seed)
     return plans.report(_on_all_cores(work, plan_reference.SHAPES))
+
+
+def _functions_of_a_shape(
+    folder: Path, seed: int, task: tuple[str, Shape]
+) -> list[functions.Verdict]:
+    return functions.survey(*task, folder, seed)
+
+
+def of_functions(folder: Path, seed: int = 0, only: Sequence[str] = ()) -> str:
+    """The report on the functions around `solve`, or on those that are named."""
+    rows = function_table.ROWS
+    tasks = [(name, shape) for name in only or rows for shape in rows[name].shapes]
+    work = functools.partial(_functions_of_a_shape, folder, seed)
+    return functions.report(_on_all_cores(work, tasks))
 
 
 def _share(flags: list[bool]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ..workload import Blocks
 from . import exact_plans
 from .exact import Wide
-from .exact_plans import Shape
+from .shape import Shape
 
 Pullback = Callable[[Wide], Wide]
 

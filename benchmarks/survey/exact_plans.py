@@ -18,6 +18,7 @@ from tests import oracles
 from ..workload import Blocks
 from .exact import Game, Root, Wide, evaluate
 from .exact_hinf import _is_positive_definite
+from .shape import Shape
 
 # A solution is singular where its steps fall below this share of the time that it has covered.
 SHORTEST_STEP = 2.0**-30
@@ -25,45 +26,6 @@ _LARGEST = 1e300
 _MOST_STEPS = 20_000
 # The bound on a step times its change of tr(GP). A step over an escape makes that at least 4.
 _BEND = 0.5
-
-
-class Shape(NamedTuple):
-    """What a compiled program depends on. It begins like the shape of an infinite horizon."""
-
-    n: int
-    m1: int
-    m2: int
-    channels: int = 0
-    input_noise: bool = False
-    cross: bool = False
-    discrete: bool = False
-    single: bool = False
-    steps: int = 4  # in continuous time, the intervals between the times
-    offsets: bool = False  # bias, qx, qu1, qu2, p_end and a discount
-    additive: bool = False  # W, and sigma if there are channels; only with offsets
-    varying: bool = False
-
-    @property
-    def dtype(self) -> type:
-        return np.float32 if self.single else np.float64
-
-    @property
-    def ts(self) -> np.ndarray:
-        """The times of a continuous game. They are uneven, and exact in either precision."""
-        return np.round(192 * (1 - np.linspace(1, 0, self.steps + 1) ** 1.5)) / 64
-
-    @property
-    def length(self) -> float:
-        """The T that turns a running cost into a value."""
-        return 1.0 if self.discrete else float(self.ts[-1])
-
-    @property
-    def needs_series(self) -> bool:
-        return not self.discrete and bool(self.channels or self.additive or self.varying)
-
-    def __repr__(self) -> str:
-        given = [f"{k}={x}" for k, x in zip(self._fields[3:], self[3:], strict=True) if x]
-        return f"Shape({', '.join([*map(str, self[:3]), *given])})"
 
 
 class Plan(NamedTuple):

@@ -15,12 +15,12 @@ from .exact_plans import (
     SHORTEST_STEP,
     Failure,
     Plan,
-    Shape,
     Unfinished,
     collect,
     require_signs,
     stages,
 )
+from .shape import Shape
 
 _MOST_STEPS = 3000
 # This is shorter than any time constant, and the steps grow from it by up to the given factor.

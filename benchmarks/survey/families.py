@@ -11,23 +11,7 @@ from tests import oracles
 
 from ..workload import Blocks
 from . import exact
-
-
-class Shape(NamedTuple):
-    """What a compiled program depends on."""
-
-    n: int
-    m1: int
-    m2: int
-    channels: int = 0
-    input_noise: bool = False
-    cross: bool = False
-    discrete: bool = False
-    single: bool = False
-
-    @property
-    def dtype(self) -> type:
-        return np.float32 if self.single else np.float64
+from .shape import Shape
 
 
 class Problem(NamedTuple):

@@ -11,8 +11,8 @@ from gtare_jax import Status
 from tests import oracles
 
 from . import exact
-from .families import Shape
 from .reference import Case, examine, movement_of
+from .shape import Shape
 
 # A problem that one rounding of its data moves by less must be solved, in float64 and in float32.
 WELL_CONDITIONED = {False: 1e-5, True: 1e-3}

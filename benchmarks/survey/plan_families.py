@@ -9,8 +9,9 @@ import scipy.linalg
 
 from ..workload import Blocks
 from . import exact_plans, exact_series, families
-from .exact_plans import Plan, Shape, Unfinished
+from .exact_plans import Plan, Unfinished
 from .families import Generator, _orthogonal, _weighted
+from .shape import Shape
 
 _CONSTANT = ("R11", "discount")
 

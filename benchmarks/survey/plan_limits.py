@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..workload import Blocks
-from .exact_plans import Shape, Unfinished
+from .exact_plans import Unfinished
 from .families import Generator, _weighted
 from .plan_families import (
     _decades,
@@ -18,6 +18,7 @@ from .plan_families import (
     _timed,
     _weakened,
 )
+from .shape import Shape
 
 
 def _from_the_limit(path: Callable[[float], Blocks], shape: Shape, margin: float) -> Blocks | None:

@@ -14,8 +14,9 @@ from ..workload import Blocks
 from . import exact_gradients, exact_plans, exact_series
 from . import plan_families as plants
 from . import plan_limits as limits
-from .exact_plans import Plan, Shape, Unfinished
+from .exact_plans import Plan, Unfinished
 from .families import Generator
+from .shape import Shape
 
 _NOISE = {"input_noise": True, "cross": True}
 _TERMS = {"offsets": True, "additive": True}

@@ -12,8 +12,9 @@ from tests import oracles
 
 from ..timing import table
 from ..workload import Blocks
-from .exact_plans import Plan, Shape
+from .exact_plans import Plan
 from .plan_reference import FAMILIES, SYMMETRIC, Case, draw, errors, norms, tolerance
+from .shape import Shape
 
 GRADIENT_TOLERANCE = 1e-2
 _DIFFERENTIATED = ("A", "B2", "Q", "R22", "P_end")

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..workload import Blocks
 from . import exact
-from .families import FAMILIES, Problem, Shape
+from .families import FAMILIES, Problem
+from .shape import Shape
 
 # Each shape is compiled once for each precision, so their number sets the survey's time.
 _SHAPES = [
@@ -91,7 +92,7 @@ def draw(shape: Shape, count: int, seed: int = 0) -> list[Case]:
     cases = []
     for family, make in FAMILIES.items():
         for index in range(count):
-            rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index, *shape])
+            rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index, *shape[:8]])
             if problem := make(rng, shape):
                 blocks = {
                     name: ((X + X.T) / 2 if name in ("Q", "R11", "R22") else X).astype(shape.dtype)

@@ -10,7 +10,7 @@ import scipy.sparse
 
 import gtare_jax as gt
 from benchmarks.survey import plan_reference, plans
-from benchmarks.survey.exact_plans import Shape
+from benchmarks.survey.shape import Shape
 from gtare_jax import Status
 
 from .. import oracles

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gtare_jax as gt
-from benchmarks.survey.families import Shape
+from benchmarks.survey.shape import Shape
 from gtare_jax._kernels.targets.cuda import PTX_CALL
 from gtare_jax._native import lowering
 from gtare_jax._native.runners import InKernels

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gtare_jax as gt
-from benchmarks.survey.families import Shape
 from benchmarks.survey.judge import tolerance
 from benchmarks.survey.reference import draw
+from benchmarks.survey.shape import Shape
 from gtare_jax._linalg.lyapunov import Lyapunov
 from gtare_jax._native.load import engine
 from gtare_jax._native.operations import solve_lyapunov

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gtare_jax as gt
-from benchmarks.survey.families import Shape
 from benchmarks.survey.reference import draw
+from benchmarks.survey.shape import Shape
 
 from .. import oracles
 from ..support import one

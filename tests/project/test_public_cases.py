@@ -6,9 +6,10 @@ import pytest
 
 import gtare_jax as gt
 from benchmarks.error_bounds import of_a_problem
-from benchmarks.survey.families import Problem, Shape
+from benchmarks.survey.families import Problem
 from benchmarks.survey.judge import verdict_on
 from benchmarks.survey.reference import examine
+from benchmarks.survey.shape import Shape
 
 from .. import oracles
 from ..support import case_names, of_common_shapes, read_case, sampled

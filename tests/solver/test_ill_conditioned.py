@@ -7,9 +7,10 @@ import scipy.signal
 
 import gtare_jax as gt
 from benchmarks.survey import exact
-from benchmarks.survey.families import Problem, Shape
+from benchmarks.survey.families import Problem
 from benchmarks.survey.judge import verdict_on
 from benchmarks.survey.reference import examine
+from benchmarks.survey.shape import Shape
 from gtare_jax import Status
 
 from .. import oracles

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from benchmarks.survey.families import Problem, Shape
+from benchmarks.survey.families import Problem
 from benchmarks.survey.judge import judge, verdict_on
 from benchmarks.survey.reference import draw, examine
+from benchmarks.survey.shape import Shape
 from gtare_jax import Status
 
 SAMPLE = [

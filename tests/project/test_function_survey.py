@@ -1,0 +1,145 @@
+"""The survey of the functions around `solve`. `python -m benchmarks survey functions` runs it."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+
+from benchmarks.survey import functions
+from benchmarks.survey.function_reference import direction, examine, problem
+from benchmarks.survey.function_table import ROWS
+from benchmarks.survey.shape import Shape
+
+from .. import oracles
+
+NOISY = {"channels": 1, "input_noise": True}
+
+
+def examined(name, shape, **blocks):
+    blocks = {key: np.asarray(X, shape.dtype) for key, X in blocks.items()}
+    return examine(ROWS[name], "given", 0, blocks, shape)
+
+
+def _loop(x):
+    C = x["C"] + x["D2"] @ x["K2"] if "C" in x else np.zeros((0, *x["A"].shape))
+    return x["A"] + x["B2"] @ x["K2"], C
+
+
+def _solve_lyapunov(x, discrete):
+    return [oracles.lyapunov(x["A"], x["M"], x.get("C", ()), discrete)]
+
+
+def _weight(x):
+    return x["Q"] + x["K2"].T @ x["S2"] + x["S2"].T @ x["K2"] + x["K2"].T @ x["R22"] @ x["K2"]
+
+
+def _cost(x, discrete):
+    A, C = _loop(x)
+    return [oracles.lyapunov(A, _weight(x), C, discrete)]
+
+
+def _stationary(x, discrete):
+    A, C = _loop(x)
+    mean = np.linalg.solve(discrete * np.eye(len(A)) - A, x["bias"] + x["B2"] @ x["k2"])
+    g = C @ mean + x["D2"] @ x["k2"] + x["sigma"]
+    return [mean, oracles.lyapunov(A.T, x["W"] + g.T @ g, C.mT, discrete)]
+
+
+def _average_cost(x, discrete):
+    mean, X = _stationary(x, discrete)
+    both = np.append(mean, x["K2"] @ mean + x["k2"])
+    weight = np.block([[x["Q"], x["S2"].T], [x["S2"], x["R22"]]])
+    return [np.vdot(_weight(x), X) + both @ (weight @ both + 2 * np.append(x["qx"], x["qu2"]))]
+
+
+def _decay_rate(x, discrete):
+    slowest = np.linalg.eigvals(oracles.kronecker(*_loop(x), discrete)).real.max()
+    return [-np.log1p(slowest) if discrete else -slowest]
+
+
+def _h2_norm(x, discrete):
+    """From the state's covariance, where the reference has the cost of a state."""
+    A, C, Cz = (x[a] + x[b] @ x["K"] for a, b in (("A", "Bu"), ("C", "Du"), ("Cz", "Dzu")))
+    B = np.hstack([x["Bw"], *x.get("Dw", [])])
+    X = oracles.lyapunov(A.T, B @ B.T, C.mT, discrete)
+    return [np.sqrt(np.trace(Cz @ X @ Cz.T) + np.sum(x.get("Dzw", 0) ** 2))]
+
+
+def _norm(x, discrete):
+    def gain(angle):
+        s = np.exp(2j * angle) if discrete else 1j * np.tan(angle)
+        response = x["Cz"] @ np.linalg.solve(s * np.eye(len(x["A"])) - x["A"], x["Bw"])
+        return np.linalg.norm(response + x["Dzw"], 2)
+
+    best = max(np.linspace(0, np.pi / 2, 200), key=gain)
+    bounds, options = (best - 0.01, best + 0.01), {"xatol": 1e-10}
+    return [-scipy.optimize.minimize_scalar(lambda a: -gain(a), None, bounds, options=options).fun]
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(
+    ("name", "shape", "oracle"),
+    [
+        ("solve_lyapunov", Shape(3, 0, 0, 2), _solve_lyapunov),
+        ("cost", Shape(4, 0, 2), _cost),
+        ("cost", Shape(3, 0, 1, **NOISY), _cost),
+        ("stationary", Shape(3, 0, 1, **NOISY, offsets=True, additive=True), _stationary),
+        ("average_cost", Shape(3, 0, 1, **NOISY, offsets=True, additive=True), _average_cost),
+        ("decay_rate", Shape(4, 0, 2), _decay_rate),
+        ("decay_rate", Shape(3, 0, 1, **NOISY), _decay_rate),
+        ("h2_norm", Shape(3, 0, 1, **NOISY), _h2_norm),
+        ("norm", Shape(4, 0, 0), _norm),
+    ],
+)
+def test_references_and_their_slopes_agree_with_numpy_and_scipy(name, shape, oracle, discrete):
+    shape = shape._replace(discrete=discrete)
+    for number in range(3):
+        x = problem(ROWS[name], shape, "plain", number)
+        truth, change = examined(name, shape, **x).truth, direction(x, 0)
+        for X, expected in zip(truth.parts, oracle(x, discrete), strict=True):
+            assert np.linalg.norm(X.ravel() - np.ravel(expected)) < 1e-9 * np.linalg.norm(X)
+        ahead, behind = (
+            sum(map(np.vdot, truth.weights, oracle({k: x[k] + h * change[k] for k in x}, discrete)))
+            for h in (1e-6, -1e-6)
+        )
+        assert (ahead - behind) / 2e-6 == pytest.approx(truth.slopes[0], rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_two_references_of_the_norm_agree_when_the_noise_is_zero(discrete):
+    shape = Shape(2, 0, 0, discrete=discrete)
+    for family in ("plain", "lightly damped", "stiff"):
+        x = problem(ROWS["norm"], shape, family, 0)
+        first = examined("norm", shape, **x).truth
+        second = examined("norm", shape._replace(channels=1), **x, C=np.zeros((1, 2, 2))).truth
+        assert second.parts[0] == pytest.approx(first.parts[0], rel=1e-14)
+        assert second.slopes == pytest.approx(first.slopes, rel=1e-6)
+
+
+def test_references_have_closed_forms():
+    # dx = (-x + w) dt + x dw has the gain 1 / (1 - 1/2).
+    plant = {"A": [[-1]], "Bw": [[1, 0]], "Cz": [[1], [0]], "Dzw": np.zeros((2, 2)), "C": [[[1]]]}
+    assert examined("norm", Shape(1, 0, 0, 1), **plant).truth.parts[0] == pytest.approx(2, 1e-14)
+    shift, noisy = np.eye(2, k=1), Shape(2, 0, 0, 1)
+    jordan = examined("decay_rate", noisy, A=shift - np.eye(2), C=[0.3 * np.eye(2)])
+    assert jordan.truth.parts[0] == pytest.approx(1.91, 1e-14)
+    nilpotent = examined("decay_rate", noisy._replace(discrete=True), A=shift, C=[0.3 * shift])
+    assert nilpotent.truth.parts[0] == np.inf
+
+
+def test_the_judge_finds_each_kind_of_fault():
+    shape = Shape(1, 0, 0)
+    stable, unstable = (examined("solve_lyapunov", shape, A=[[a]], M=[[2]]) for a in (-1, 0))
+
+    def faults(case, value, message=""):
+        verdict = functions.verdict_on("solve_lyapunov", shape, case, [np.array([value])], message)
+        return "".join(functions.faults([verdict]))
+
+    assert not faults(stable, 1 + 1e-8)
+    assert "wrong value" in faults(stable, 1 + 1e-7)
+    assert "falsely gives infinity" in faults(stable, np.inf)
+    assert "falsely gives an answer" in faults(unstable, 1e20)
+    denial = "The system has a pole on or beyond the imaginary axis."
+    assert not faults(unstable, np.nan, denial)
+    assert "false cause" in faults(stable, np.nan, denial)
+    assert ": refused" in faults(stable, np.nan, "Precision is exhausted.")
