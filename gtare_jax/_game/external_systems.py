@@ -1,8 +1,12 @@
 """Read the systems of python-control and SciPy, without importing either."""
 
+import math
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .._runtime.concrete import is_concrete
 
 
 class ExternalSystem(NamedTuple):
@@ -11,6 +15,7 @@ class ExternalSystem(NamedTuple):
     C: np.ndarray
     D: np.ndarray
     discrete: bool | None  # None: python-control's system that fits either time domain
+    dt: float | None  # the sample time, if the system is discrete and states one
 
 
 def _is_scipys(sys: Any) -> bool:
@@ -38,5 +43,19 @@ def read_system(sys: Any) -> ExternalSystem:
         # Its discrete systems may have no sampling time.
         discrete = any(kind.__name__ == "dlti" for kind in type(sys).__mro__)
     else:
-        discrete = None if dt is None else bool(dt)
-    return ExternalSystem(sys.A, np.asarray(sys.B), np.asarray(sys.C), np.asarray(sys.D), discrete)
+        discrete = getattr(sys, "discrete", None) if dt is None else bool(dt)
+    stated = float(dt) if dt and not isinstance(dt, bool | np.bool_) else None
+    B, C, D = (np.asarray(X) for X in (sys.B, sys.C, sys.D))
+    return ExternalSystem(sys.A, B, C, D, discrete, stated)
+
+
+def as_sample_time(dt: Any) -> float | None:
+    if dt is None:
+        return None
+    value = dt.item() if is_concrete(dt) and getattr(dt, "shape", None) == () else dt
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+        raise ValueError(
+            f"dt must be one positive number that is not traced, or None; got {dt!r:.60}. For a "
+            "discrete system with no stated sample time, pass discrete=True."
+        )
+    return float(value)

@@ -14,8 +14,8 @@ def exportable(cls: Class) -> Class:
 
     An export records the class's name and the order of its fields.
 
-    Of the static fields, an export keeps only `discrete`. A block that an older export lacks is
-    `None`.
+    Of the static fields, an export keeps only `discrete` and `dt`. A block that an older export
+    lacks is `None`.
     """
     fields = dataclasses.fields(cls)
 
@@ -28,14 +28,22 @@ def exportable(cls: Class) -> Class:
         return module
 
     def serialize(aux_data: Any) -> bytes:
-        default = jax.tree.structure(rebuild({}, [None] * len(fields))).node_data()
-        return b"" if default == (cls, aux_data) else b"discrete"
+        blank = jax.tree.structure(rebuild({}, [None] * len(fields)))
+        module = blank.from_node_data_and_children(
+            jax.tree_util.default_registry, (cls, aux_data), blank.children()
+        ).unflatten([])
+        if dt := getattr(module, "dt", None):
+            return repr(dt).encode()
+        return b"" if blank.node_data() == (cls, aux_data) else b"discrete"
+
+    def deserialize(data: bytes) -> dict[str, Any]:
+        return {"discrete": bool(data), "dt": None if data in (b"", b"discrete") else float(data)}
 
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"gtare_jax.{cls.__name__}",
         serialize_auxdata=serialize,
-        deserialize_auxdata=lambda data: {"discrete": bool(data)},
+        deserialize_auxdata=deserialize,
         from_children=rebuild,
     )
     return cls

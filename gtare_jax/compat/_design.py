@@ -108,9 +108,7 @@ def _synthesis(design: Callable[..., hinf.Controller], P: Any, nmeas: int, ncon:
     """The controller as a `StateSpace` with the plant's sampling time, and its gamma."""
     with jax.enable_x64(True), on_the_host():
         controller = design(hinf.Plant.from_statespace(P, ncon, nmeas))
-    K = controller.to_statespace()
-    K.dt = P.dt if controller.discrete else 0
-    return K, float(np.asarray(controller.gamma))
+    return controller.to_statespace(), float(np.asarray(controller.gamma))
 
 
 def hinfsyn(P: Any, nmeas: int, ncon: int) -> tuple[Any, Any, float, np.ndarray]:

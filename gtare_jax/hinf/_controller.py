@@ -1,5 +1,6 @@
 """A controller with states of its own."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._game.external_systems import as_sample_time
 from .._linalg.state_space import StateSpace
 from .._pickles import restore
 from .._runtime.exporting import exportable
@@ -16,11 +18,13 @@ from .._solution.messages import Messages, with_advice
 from .._solution.solution import describe
 from .._solution.status import Status
 from ._messages import ControllerMessages
-from ._plant import BLOCKS
+from ._plant import BLOCKS, Plant
 
 _ANY_PLANT = ControllerMessages([*BLOCKS, "gamma"])
 # Every design fills these fields, so their users need not test for `None`.
 _ABSENT: Any = None
+# Sample times that differ by less than this share of them are one, rounded in two ways.
+_SAME_SAMPLE_TIME = 1e-6
 
 
 @exportable
@@ -44,6 +48,7 @@ class Controller(Indexable, eqx.Module):
         lower: From a search for the best gamma, one that no controller attains. It is 0 if none is
             known.
         discrete: Whether time is discrete.
+        dt: The sample time, which makes the controller discrete. A design has its plant's.
 
     Example:
         >>> from gtare_jax import hinf
@@ -62,6 +67,11 @@ class Controller(Indexable, eqx.Module):
     lower: Float[Array, "*batch"] | None = None
     discrete: bool = eqx.field(static=True, default=False, kw_only=True)
     _messages: Messages = eqx.field(static=True, default=_ANY_PLANT, kw_only=True, repr=False)
+    dt: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.dt = as_sample_time(self.dt)
+        self.discrete = self.discrete or self.dt is not None
 
     def _ranks(self) -> dict[str, int]:
         return dict.fromkeys("ABCD", 2) | dict.fromkeys(("gamma", "success", "status", "lower"), 0)
@@ -82,7 +92,8 @@ class Controller(Indexable, eqx.Module):
         """Convert one controller to a system of python-control's.
 
         Returns:
-            A `control.StateSpace`. That of a discrete controller has `dt=True`.
+            A `control.StateSpace`. It has the controller's sample time, or `dt=True` if a discrete
+            controller has none.
 
         Raises:
             ValueError: This is a batch of controllers, or the design has failed.
@@ -105,7 +116,7 @@ class Controller(Indexable, eqx.Module):
         except ImportError:
             raise ImportError("to_statespace needs python-control: pip install control.") from None
         matrices = (np.array(X, float) for X in (self.A, self.B, self.C, self.D))
-        return control.ss(*matrices, dt=True if self.discrete else 0)
+        return control.ss(*matrices, dt=self.dt or (True if self.discrete else 0))
 
 
 def designed(
@@ -115,6 +126,18 @@ def designed(
     success = status == Status.SUCCESS
     A, B, C, D, gamma = only_where(success, (*matrices, gamma), jnp.nan)
     return Controller(A, B, C, D, gamma, success, status, lower, discrete=discrete)
+
+
+def check_time_domain(plant: Plant, controller: Any) -> None:
+    """Refuse a controller that does not fit the plant. What either leaves unstated fits."""
+    if controller.discrete not in (None, plant.discrete):
+        raise ValueError("The controller and the plant must be in the same time domain.")
+    own, other = plant.dt, controller.dt
+    if own and other and not math.isclose(own, other, rel_tol=_SAME_SAMPLE_TIME):
+        raise ValueError(
+            f"The controller has the sample time dt = {other:.8g}, but the plant has dt = "
+            f"{own:.8g}. Design the controller for this plant, or sample it again."
+        )
 
 
 def matrices_of(controller: Any) -> dict[str, Array]:

@@ -22,7 +22,7 @@ from .._solution.messages import with_advice
 from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from ._closed_loop import Loop, closed_loop
-from ._controller import Controller, matrices_of
+from ._controller import Controller, check_time_domain, matrices_of
 from ._plant import (
     BLOCKS,
     COMPANIONS,
@@ -106,8 +106,7 @@ def _read_feedback(plant: Plant, K: Any) -> tuple[Plant, dict[str, Any]]:
     if plant.Cy is None:
         raise ValueError("A controller needs a measurement: give the plant its Cy, Dyw and Dyu.")
     controller = K if isinstance(K, Controller) else read_system(K)
-    if getattr(controller, "discrete", False) not in (None, plant.discrete):
-        raise ValueError("The controller and the plant must be in the same time domain.")
+    check_time_domain(plant, controller)
     return plant, matrices_of(controller)
 
 

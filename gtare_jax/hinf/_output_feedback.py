@@ -28,7 +28,16 @@ from ._discrete import continuous_equivalent
 from ._gamma_iteration import Synthesis, at_gamma, best_gamma, check_rtol
 from ._messages import ControllerMessages
 from ._norm import hinf_measure, norms_of
-from ._plant import BLOCKS, COMPANIONS, Plant, as_gamma, for_each_plant, is_noisy, with_companions
+from ._plant import (
+    BLOCKS,
+    COMPANIONS,
+    Plant,
+    as_gamma,
+    for_each_plant,
+    is_noisy,
+    with_companions,
+    without_sample_time,
+)
 from ._regularization import choose_sizes, regularized
 from ._riccati_pair import NormalizedPlant, normalize
 from ._scaling import PlantScaling, balanced_scaling, scaled
@@ -201,8 +210,11 @@ def reported(
     kind: type[ControllerMessages],
     throw: bool,
 ) -> Controller:
-    """The controller with this kind of messages, after raising its failure if asked to."""
-    controller = dataclasses.replace(controller, _messages=kind(given, plant.discrete))
+    """The controller with the plant's sample time and this kind of messages.
+
+    Its failure is raised if that is asked for.
+    """
+    controller = dataclasses.replace(controller, dt=plant.dt, _messages=kind(given, plant.discrete))
     if not throw:
         return controller
     words = detailed(controller, given, plant.A, plant.Bu, transposed=(plant.A.mT, given["Cy"].mT))
@@ -236,7 +248,7 @@ def output_feedback(
         throw: Whether a failure raises, as in `gtare_jax.solve`.
 
     Returns:
-        A `Controller` in the plant's time domain.
+        A `Controller` with the plant's time domain and sample time.
 
     Raises:
         SolveError: No controller attains `gamma`, or the plant is singular, not stabilizable or not
@@ -253,11 +265,12 @@ def output_feedback(
     rtol, regularize = check_rtol(rtol), as_switch("regularize", regularize)
     bound = None if gamma is None else as_gamma(plant, gamma)
     given = with_companions(plant, {"gamma": bound})
-    controller = None if regularize else _refused_at_once(plant, bound)
+    untimed = without_sample_time(plant)
+    controller = None if regularize else _refused_at_once(untimed, bound)
     if controller is None:
-        controller = _output_feedback(plant, bound, rtol=rtol, regularize=regularize)
+        controller = _output_feedback(untimed, bound, rtol=rtol, regularize=regularize)
         # An eager call compiles this only when it needs it.
         if may_hold_a_failure(controller.status):
-            status = _mark_unstabilizable_or_undetectable(plant, controller.status)
+            status = _mark_unstabilizable_or_undetectable(untimed, controller.status)
             controller = dataclasses.replace(controller, status=status)
     return reported(controller, plant, given, ControllerMessages, throw)

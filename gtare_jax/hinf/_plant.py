@@ -1,5 +1,6 @@
 """The generalized plant, and the game that it defines for a given gamma."""
 
+import copy
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand, as_switch, on_device, require
-from .._game.external_systems import as_state_space, is_system, read_system
+from .._game.external_systems import as_sample_time, as_state_space, is_system, read_system
 from .._game.game import Game
 from .._game.shapes import Block, conform, refuse_ambiguous_noise
 from .._game.shapes import batch_shape as common_batch
@@ -75,9 +76,11 @@ class Plant(Indexable, eqx.Module):
         Dyw: The feedthrough from w to y, my x mw.
         Dyu: The feedthrough from u to y, my x mu.
         discrete: Whether time is discrete, as for `Game`.
+        dt: The sample time, which makes the plant discrete. It changes no number, but its
+            controllers inherit it, and one with another sample time is refused.
 
     Raises:
-        ValueError: A block has the wrong shape.
+        ValueError: A block has the wrong shape, or `dt` is not a positive number.
         TypeError: A required block is missing, or a block does not hold real numbers.
 
     Example:
@@ -99,6 +102,7 @@ class Plant(Indexable, eqx.Module):
     Dyw: Float[Array, "*batch my mw"] | None
     Dyu: Float[Array, "*batch my mu"] | None
     discrete: bool = eqx.field(static=True, default=False)
+    dt: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -116,6 +120,7 @@ class Plant(Indexable, eqx.Module):
         Dyw: Any = None,
         Dyu: Any = None,
         discrete: bool = False,
+        dt: float | None = None,
     ) -> None:
         given = A, Bw, Bu, Cz, Dzw, Dzu, C, Dw, Du, Cy, Dyw, Dyu
         values = dict(zip(BLOCKS, given, strict=True))
@@ -127,7 +132,8 @@ class Plant(Indexable, eqx.Module):
         arrays, _ = conform(values, BLOCKS, needs_state=False)
         refuse_ambiguous_noise(arrays, BLOCKS)
         vars(self).update(dict.fromkeys(BLOCKS) | on_device(arrays))
-        self.discrete = as_switch("discrete", discrete)
+        self.dt = as_sample_time(dt)
+        self.discrete = as_switch("discrete", discrete) or dt is not None
 
     def _ranks(self) -> dict[str, int]:
         return {name: block.rank for name, block in BLOCKS.items()}
@@ -136,7 +142,7 @@ class Plant(Indexable, eqx.Module):
 
     @classmethod
     def from_statespace(cls, sys: Any, controls: int, measurements: int = 0) -> "Plant":
-        """Partition a state-space system into a plant, in the system's time domain.
+        """Partition a state-space system into a plant, with its time domain and sample time.
 
         Args:
             sys: A `StateSpace` of python-control's or SciPy's.
@@ -157,7 +163,7 @@ class Plant(Indexable, eqx.Module):
             >>> print(hinf.Plant.from_statespace(sys, controls=1).Bu)
             [[2.]]
         """
-        A, B, C, D, discrete = read_system(sys)
+        A, B, C, D, discrete, dt = read_system(sys)
         mw, p = B.shape[1] - operator.index(controls), len(C) - operator.index(measurements)
         if controls < 0 or mw < 1:
             raise ValueError(
@@ -178,7 +184,7 @@ class Plant(Indexable, eqx.Module):
         }
         if measurements:
             blocks |= {"Cy": C[p:], "Dyw": D[p:, :mw], "Dyu": D[p:, mw:]}
-        return cls(A=A, **blocks, discrete=bool(discrete))
+        return cls(A=A, **blocks, discrete=bool(discrete), dt=dt)
 
     def game(self, gamma: Any) -> Game:
         """The game with the cost |z|^2 - gamma^2 |w|^2, in which w is player 1 and u is player 2.
@@ -262,7 +268,14 @@ def blocks_of(plant: Plant) -> dict[str, Array]:
 
 def with_blocks(plant: Plant, blocks: Mapping[str, Any]) -> Plant:
     """A plant of these blocks, in the same time domain."""
-    return Plant(**blocks, discrete=plant.discrete)
+    return Plant(**blocks, discrete=plant.discrete, dt=plant.dt)
+
+
+def without_sample_time(plant: Plant) -> Plant:
+    """A plant that shares its compiled programs with those of every other sample time."""
+    untimed = copy.copy(plant)
+    vars(untimed)["dt"] = None
+    return untimed
 
 
 def batch_shape(plant: Plant) -> tuple[int, ...]:
