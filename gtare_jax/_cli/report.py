@@ -63,7 +63,12 @@ def gains(solution: Solution) -> list[str]:
 def _rest_of_the_value(solution: Solution) -> list[str]:
     if solution.p is None or solution.c is None or solution.average_cost is None:
         return []
-    numbers = f"c = {solution.c:.6g}, and the long-run average cost is {solution.average_cost:.6g}."
+    average = f"the long-run average cost is {solution.average_cost:.6g}"
+    if np.isnan(solution.average_cost):
+        average = (
+            "no long-run average cost was found: without the discount the loop may be unstable"
+        )
+    numbers = f"c = {solution.c:.6g}, and {average}."
     return [matrix("p, for the value x'Px + 2p'x + c", solution.p[None]), numbers]
 
 
@@ -72,14 +77,14 @@ def correct_digits(game: Game, solution: Solution) -> np.ndarray:
     return np.floor(-np.log10(np.fmin(accuracy(game, solution.P).error, 1))).astype(int)
 
 
-def certificate(solution: Solution) -> str:
+def certificate(solution: Solution, discounted: bool = False) -> str:
     signs = (("R11(P) < 0", solution.K1), ("R22(P) > 0", solution.K2))
     steps = int(solution.steps)
     lines = [
         f"Certificate, passed after {_counted(steps, 'step')}",
         f"relative residual {float(solution.residual):.1e}",
         *(sign for sign, K in signs if K.size),
-        "the closed loop is mean-square stable",
+        "the closed loop is mean-square stable" + " once it is discounted" * discounted,
         "the root is simple",
     ]
     return "\n  ".join(lines)
@@ -105,7 +110,8 @@ def describe(game: Game, solution: Solution, message: str) -> str:
         if not success:
             return _wrapped(f"Not solved. {message}")
         parts = [matrix("P", solution.P), *_rest_of_the_value(solution), *gains(solution)]
-        return "\n\n".join([*parts, certificate(solution), _correct(digits)])
+        discounted = game.discount is not None or game.discount_rate is not None
+        return "\n\n".join([*parts, certificate(solution, discounted), _correct(digits)])
     n = solution.P.shape[-1]
     lines = [f"A batch of shape {success.shape}, with n = {n}.", _wrapped(message)]
     if success.any():

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._game.arrays import as_switch
-from .._game.game import FIELDS, Game, blocks_of, has_terms
+from .._game.game import FIELDS, Game, blocks_of
 from .._game.shapes import batch_shape, conform
 from .._runtime.warnings import warn
 from .._solution.solution import OFFSETS, Solution
@@ -95,7 +95,8 @@ def load(path: str | os.PathLike[str], *, discrete: bool | None = None) -> Game:
     Letter case and underscores do not matter, `R21` may stand for `R12`, and `B` and `R` for `B2`
     and `R22`. `N` is the cross weight, as for `lqr`. Any other name gives a warning, and its value
     is not read. Offsets, additive noise and the discount are read from any JSON file, but from the
-    other formats only if they have `format_version` 3, as `save` writes it.
+    other formats only if they have the `format_version` that `save` writes: 3, or 4 with `q0` or
+    `discount_rate`.
 
     Time is discrete if the file has `discrete: true`, or a positive `dt` or `Ts`.
 
@@ -121,8 +122,8 @@ def load(path: str | os.PathLike[str], *, discrete: bool | None = None) -> Game:
     reader = format_of(path)
     with _opened(path, reader, "game", ("A", "Q")) as (values, header, rest):
         asked = None if discrete is None else as_switch("discrete", discrete)
-        with_terms = reader is json_file or (header.version or 0) >= names.TERMS_VERSION
-        blocks, discrete = selection.find_blocks(values, rest, path, asked, with_terms)
+        version, is_workspace = header.version or 0, reader is not json_file
+        blocks, discrete = selection.find_blocks(values, rest, path, asked, version, is_workspace)
         build = functools.partial(_build_game, dtype=header.dtype, discrete=discrete)
         if reader is mat_file:
             return mat_file.in_either_layout(blocks, header, build)
@@ -176,10 +177,12 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
 def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The arrays of a saved file, and its header."""
     if isinstance(item, Solution):
-        kind, with_terms = "solution", item.p is not None
-        fields = {name: getattr(item, name) for name in (*_SOLUTION, *OFFSETS * with_terms)}
+        kind, offsets = "solution", () if item.p is None else OFFSETS
+        fields = {name: getattr(item, name) for name in (*_SOLUTION, *offsets)}
+        versions = [names.TERMS_VERSION] * bool(offsets)
     elif isinstance(item, Game):
-        kind, fields, with_terms = "game", blocks_of(item), has_terms(item)
+        kind, fields = "game", blocks_of(item)
+        versions = [version for name, version in names.VERSION_OF_TERM.items() if name in fields]
         batch = batch_shape(fields, FIELDS)
         for name, X in fields.items():
             # As many channels as games would be ambiguous when it is read back.
@@ -200,8 +203,8 @@ def contents(item: Game | Solution) -> tuple[dict[str, np.ndarray], dict[str, An
     }
     if isinstance(item, Game) and item.discrete:
         header |= {"format_version": names.DISCRETE_VERSION, "discrete": True}
-    if with_terms:
-        header["format_version"] = names.TERMS_VERSION
+    if versions:
+        header["format_version"] = max(versions)
     return arrays, header
 
 

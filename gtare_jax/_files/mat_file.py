@@ -23,7 +23,8 @@ from .mat_workspace import Variable
 from .names import Header
 from .variables import Variables
 
-_PER_GAME_NUMBERS = ("success", "status", "residual", "steps", "discount", "c", "average_cost")
+_SCALAR_TERMS = ("discount", "q0", "discount_rate")
+_PER_GAME_NUMBERS = ("success", "status", "residual", "steps", "c", "average_cost", *_SCALAR_TERMS)
 _VECTORS = ("bias", "qx", "qu1", "qu2", "k1", "k2", "p")
 
 
@@ -107,9 +108,9 @@ def as_array(name: str, value: Any, header: Header) -> np.ndarray:
     # MATLAB drops trailing axes of length 1.
     rank = len((header.shapes or {}).get(name, ()))
     X = X.reshape(X.shape + (1,) * (rank - X.ndim))
-    if name in (*_VECTORS, "discount") and rank < 2 and X.ndim == 2 and 1 in X.shape:
+    if name in (*_VECTORS, *_SCALAR_TERMS) and rank < 2 and X.ndim == 2 and 1 in X.shape:
         # It has no array with fewer than two axes.
-        X = X.reshape(() if name == "discount" and X.size == 1 else -1)
+        X = X.reshape(() if name in _SCALAR_TERMS and X.size == 1 else -1)
     return names.as_array(name, _from_pages(name, X), header)
 
 

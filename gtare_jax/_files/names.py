@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._game.affine import TERMS
 from .._runtime.warnings import warn
 from .limits import check_depth
 from .variables import Unread
 
-# Version 2 adds discrete time, and version 3 offsets, additive noise and the discount. Everything
-# is saved in the earliest version that holds it, for older releases.
-FIRST_VERSION, DISCRETE_VERSION, TERMS_VERSION = 1, 2, 3
-FORMAT_VERSION = TERMS_VERSION
+# Version 2 adds discrete time, version 3 offsets, additive noise and the discount, and version 4
+# q0 and discount_rate. Everything is saved in the earliest version that holds it, for older
+# releases.
+FIRST_VERSION, DISCRETE_VERSION, TERMS_VERSION, FORMAT_VERSION = 1, 2, 3, 4
+VERSION_OF_TERM = dict.fromkeys(TERMS, TERMS_VERSION) | {"q0": 4, "discount_rate": 4}
 
 _HEADER = ("format_version", "kind", "dtype", "shapes")
 # Names that put a game in discrete time, in their plain form.

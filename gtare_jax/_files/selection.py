@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._game.affine import TERMS
-from .._game.game import BLOCKS
+from .._game.game import BLOCKS, FIELDS
 from .._runtime.warnings import warn
 from .limits import check_entries
-from .names import TERMS_VERSION, TIME, Header, as_array, plain, warn_of_unknown
+from .names import TIME, VERSION_OF_TERM, Header, as_array, plain, warn_of_unknown
 
 _KNOWN = (*BLOCKS, "R21")
 _ONE_PLAYER = {"B": "B2", "R": "R22"}
@@ -161,19 +161,38 @@ def _refuse_a_bare_plant(choice: _Choice, n: int) -> None:
         )
 
 
-def _take_the_terms(choice: _Choice, with_terms: bool) -> None:
-    """Ignore the affine terms in a workspace, where their names may well mean other things."""
-    for term in TERMS:
+def _is_a_constant_cost(choice: _Choice, name: str) -> bool:
+    """Whether a q0 is one number, or one for each game. A start or a first Q is often so named."""
+    X = choice.numbers(name)
+    batches = (
+        _shape(value)[: -FIELDS[block].rank or None]
+        for block, value in choice.blocks.items()
+        if block in FIELDS
+    )
+    return X is not None and (X.size <= 1 or X.shape in batches)
+
+
+def _take_the_terms(choice: _Choice, version: int, is_workspace: bool) -> list[str]:
+    """Ignore the affine terms in a workspace, where their names may well mean other things.
+
+    The result names the terms that the file may hold.
+    """
+    allowed = [term for term in TERMS if version >= VERSION_OF_TERM[term] or not is_workspace]
+    # q0 comes last, because it is compared with the others.
+    for term in sorted(TERMS, key=lambda term: term == "q0"):
         # Beside a capital A, a small w is not a matrix's name.
-        is_vector = term == "W" and choice.spelled.get("A") == "A" and "W" not in choice.left
-        if with_terms and not is_vector:
+        doubtful = term == "W" and choice.spelled.get("A") == "A" and "W" not in choice.left
+        if term == "q0" and term in allowed and version < VERSION_OF_TERM[term]:
+            doubtful = not all(_is_a_constant_cost(choice, X) for X in choice.spellings("Q0"))
+        if term in allowed and not doubtful:
             choice.take(term, term)
         elif term in choice.left:
             choice.left.remove(term)
             choice.explain(
                 f"the unknown name {term!r} is ignored. If it is the game's {term}, add the "
-                f"variable format_version = {TERMS_VERSION}."
+                f"variable format_version = {VERSION_OF_TERM[term]}."
             )
+    return allowed
 
 
 def find_blocks(
@@ -181,7 +200,8 @@ def find_blocks(
     names: Iterable[str],
     path: Path,
     discrete: bool | None,
-    with_terms: bool,
+    version: int,
+    is_workspace: bool,
 ) -> tuple[dict[str, Any], bool]:
     """The blocks among `names`, and whether time is discrete. The rest are warned about."""
     choice = _Choice(values, names, path)
@@ -191,7 +211,7 @@ def find_blocks(
     for short, block in _ONE_PLAYER.items():
         if not choice.has("B1", "R11", block):
             choice.take(short, block)
-    _take_the_terms(choice, with_terms)
+    terms = _take_the_terms(choice, version, is_workspace)
     if choice.has("A"):
         # A batch has its matrices first or last, and a square one either way.
         shape = (1, 1, *_shape(choice.blocks["A"]))
@@ -200,5 +220,5 @@ def find_blocks(
         _refuse_a_descriptor(choice, n, discrete)
         _take_the_cross_weight(choice, n)
         _refuse_a_bare_plant(choice, n)
-    warn_of_unknown(choice.left, (*_KNOWN, *TERMS) if with_terms else _KNOWN, path)
+    warn_of_unknown(choice.left, (*_KNOWN, *terms), path)
     return choice.blocks, discrete

@@ -80,8 +80,8 @@ def test_files_of_format_version_1_still_open(suffix):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_a_newer_version_is_refused(load, suffix):
-    with pytest.raises(ValueError, match=r"version 4.*newer"):
-        load({"format_version": 4, "A": 1, "Q": 1}, suffix)
+    with pytest.raises(ValueError, match=r"version 5.*newer"):
+        load({"format_version": 5, "A": 1, "Q": 1}, suffix)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
