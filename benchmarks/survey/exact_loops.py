@@ -194,7 +194,7 @@ def characteristic(X: Wide) -> flint.fmpq_poly:
 
 def roots(polynomial: flint.fmpq_poly) -> list[flint.acb]:
     """Each distinct root. A real one has an imaginary part of exactly zero."""
-    with flint.ctx.workprec(160):
+    with flint.ctx.workprec(224):
         return [root.mid() for root, _ in polynomial.complex_roots()]
 
 

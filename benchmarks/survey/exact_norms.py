@@ -23,8 +23,10 @@ from .exact_loops import (
 from .exact_plans import Unfinished
 from .shape import Shape
 
-# The relative error of a norm. Its derivative has about the square root of this.
+# The relative error of a norm with noise. Its derivative has about the square root of this.
 _GAP = 2.0**-80
+# That of a peak. Its derivative has the square root of this, over the damping ratio.
+_PEAK_GAP = 2.0**-160
 _MOST_LEVELS, _MOST_TRIALS, _MOST_STEPS = 60, 200, 60
 
 
@@ -65,7 +67,7 @@ def _peak(system: list[Wide]) -> flint.arb | None:
     for _ in range(_MOST_LEVELS):
         best = max(trials, key=lambda frequency: _gain(system, frequency))
         gain = _gain(system, best)
-        ends = _crossings(system, gain + gain * _GAP) if gain > 1e-100 else []
+        ends = _crossings(system, gain + gain * _PEAK_GAP) if gain > 1e-100 else []
         if not ends:
             return best
         trials = [(low * high).sqrt().mid() for low, high in itertools.pairwise(ends)]
@@ -96,43 +98,46 @@ def _loop(game: Game, at: Root) -> Dynamics:
     return Dynamics(at.A, at.C, game.discrete)
 
 
-def _just_above(game: Game) -> tuple[flint.arb, Root] | None:
-    """The least gamma^2 that has a root, by bisection, and that root. `None` stands for zero."""
-    P = lyapunov(Dynamics(game.A, game.C, game.discrete), game.Q)
+def descent(game: Game, gap: float = _GAP) -> list[tuple[flint.arb, Root]]:
+    """Values of gamma^2 that fall to the least, by bisection, with their roots. Zero has none."""
+    P, above = lyapunov(Dynamics(game.A, game.C, game.discrete), game.Q), []
     # A trial at a round number could be the norm itself, where the root is double.
-    low, high, square, stride = None, None, flint.arb.pi().mid(), flint.arb(4)
+    low, square, stride = None, flint.arb.pi().mid(), flint.arb(4)
     for _ in range(_MOST_TRIALS):
         if found := _bounded_real(_at_level(game, square), P):
-            high, P = (square, found), found.P
+            above, P = [*above, (square, found)], found.P
         else:
             low = square
-        if low is None or high is None:
+        if low is None or not above:
             square, stride = square / stride if low is None else square * stride, stride * stride
-        elif high[0] - low < _GAP * low:
-            return high
+        elif above[-1][0] - low < gap * low:
+            return above
         else:
-            square = (low * high[0]).sqrt().mid()
+            square = (low * above[-1][0]).sqrt().mid()
         if square < 1e-100:
-            return None
+            return []
     raise Unfinished
 
 
-def _worst_moment(game: Game, square: flint.arb, at: Root) -> tuple[Wide, Wide]:
-    """The second moments of (x, w) and of w under the worst disturbance, w = Kx + v.
+def _worst_moment(game: Game, above: list[tuple[flint.arb, Root]]) -> list[Wide]:
+    """P, and the second moments of (x, w) and of w under the worst disturbance, w = Kx + v.
 
     At the norm either R(P) becomes singular, and v has the covariance -R(P)^-1; or the loop loses
-    its stability, and its slowest mode needs no v.
+    its stability, and its slowest mode needs no v. The moments then grow without bound, and their
+    difference from those at a slightly larger gamma is rid of the other modes.
     """
 
-    def moments(V: Wide, inputs: list[Wide], share: int) -> tuple[Wide, Wide]:
+    def moments(at: Root, singular: bool) -> tuple[Wide, Wide]:
+        V = -1 * at.R.inverse() if singular else _eye(len(at.R))
+        inputs = [*game.D, *[game.B] * (game.discrete or not singular)]
         X = lyapunov(_loop(game, at).adjoint, sum((B @ V @ B.T for B in inputs), 0 * at.P))
-        of_w = at.K @ X @ at.K.T + share * V
+        of_w = at.K @ X @ at.K.T + int(singular) * V
         return _joined([[X, X @ at.K.T], [at.K @ X, of_w]]), of_w
 
-    found = moments(-1 * at.R.inverse(), [*game.D, *[game.B] * game.discrete], 1)
-    if square * trace(found[1]) > _GAP**-0.75:
-        return found
-    return moments(_eye(len(at.R)), [*game.D, game.B], 0)
+    square, last = above[-1]
+    before = [at for higher, at in above if higher - square > 8 * _GAP * square][-1]
+    singular = bool(-square * trace(last.R.inverse()) > _GAP**-0.75)
+    return [last.P, *map(Wide.__sub__, moments(last, singular), moments(before, singular))]
 
 
 def _lagrangian(game: Game, P: Wide, moment: Wide, of_w: Wide) -> flint.arb:
@@ -160,6 +165,6 @@ def norm(x: Data, shape: Shape, near: Answer | None = None) -> Answer | None:
     if near:
         hint = near.hint
     else:
-        above = _just_above(game)
-        hint = above and (above[1].P, *_worst_moment(game, *above))
+        above = descent(game)
+        hint = above and _worst_moment(game, above)
     return Answer([Part(scalar(_lagrangian(game, *hint).sqrt() if hint else 0), terms)], hint)

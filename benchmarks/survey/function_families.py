@@ -269,9 +269,8 @@ def random_rows(rng: Generator, x: Blocks, count: int) -> np.ndarray:
     return rng.standard_normal((count, len(x["A"]))) @ x["states"]
 
 
-def loop_of_a_game(rng: Generator, shape: Shape, family: str) -> Blocks:
-    """A game whose cost is |z|^2, with player 2's strategy."""
-    x = system(rng, shape, family)
+def as_a_game(x: Blocks, shape: Shape) -> Blocks:
+    """The game of a `system`, whose cost is |z|^2, with player 2's gain."""
     Bw, Cz, Dzu = x["Bw"], x["Cz"], x["Dzu"]
     game = {"A": x["A"], "Q": Cz.T @ Cz, "C": x.get("C")}
     if shape.m2:
@@ -279,7 +278,12 @@ def loop_of_a_game(rng: Generator, shape: Shape, family: str) -> Blocks:
         game |= {"R22": Dzu.T @ Dzu, "S2": Dzu.T @ Cz}
     if shape.offsets:
         game |= {"bias": Bw[:, 0], "qx": Cz[0]}
-        game |= {"k2": rng.standard_normal(shape.m2), "qu2": Dzu[0]} if shape.m2 else {}
+        game |= {"qu2": Dzu[0]} if shape.m2 else {}
     if shape.additive:
         game |= {"W": Bw @ Bw.T, "sigma": x["Dw"][..., 0] if shape.channels else None}
     return {name: X for name, X in game.items() if X is not None}
+
+
+def loop_of_a_game(rng: Generator, shape: Shape, family: str) -> Blocks:
+    game = as_a_game(system(rng, shape, family), shape)
+    return game | ({"k2": rng.standard_normal(shape.m2)} if shape.offsets and shape.m2 else {})

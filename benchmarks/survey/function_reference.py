@@ -23,7 +23,7 @@ from .shape import Shape
 
 BITS = 512
 # The step of a difference quotient, relative to each entry.
-_STEP = 2.0**-100
+_STEP = 2.0**-128
 # One direction could happen to be one in which the result hardly changes.
 _DIRECTIONS = 3
 _SYMMETRIC = ("Q", "R11", "R22", "W", "q", "r")
@@ -80,12 +80,12 @@ def _mirrored(name: str, X: np.ndarray) -> np.ndarray:
     return np.triu(X) + np.triu(X, 1).mT if name in _SYMMETRIC else X
 
 
-def direction(blocks: Blocks, seed: int, signs: bool = False) -> Blocks:
-    """Each entry times a Gaussian number, or a sign. The rows of transitions keep their sums."""
+def direction(blocks: Blocks, seed: int) -> Blocks:
+    """Each entry times a number of size 1/2 to 1. The rows of transitions keep their sums."""
     rng, found = np.random.default_rng(seed), {}
     for name, X in blocks.items():
-        factors = rng.standard_normal(X.shape)
-        X = _mirrored(name, (np.sign(factors) if signs else factors) * X)
+        factors = rng.choice([-1, 1], X.shape) * rng.integers(512, 1025, X.shape) / 1024
+        X = _mirrored(name, factors * X)
         found[name] = X - np.diag(X.sum(1)) if name == "transitions" else X
     return found
 
@@ -108,15 +108,22 @@ def _times(factor: float, change: Blocks) -> Blocks:
 
 def _roundings(blocks: Blocks, shape: Shape, count: int, seed: int) -> list[Blocks]:
     """So many roundings of each entry in a random direction, and their opposite."""
-    change = direction(blocks, _DIRECTIONS + seed, signs=True)
+    change = direction(blocks, _DIRECTIONS + seed)
     return [_times(sign * count * shape.eps / 2, change) for sign in (1, -1)]
+
+
+def _if_known(reference: Callable[..., Any], *arguments: Any) -> Answer | None:
+    try:
+        return reference(*arguments)
+    except (Unfinished, ZeroDivisionError):
+        return None
 
 
 def survives(reference: Callable[..., Any], blocks: Blocks, shape: Shape) -> bool:
     """Whether there is an answer after each of several trials of a hundred roundings."""
     changes = (x for seed in range(4) for x in _roundings(blocks, shape, 100, seed))
     with flint.ctx.workprec(BITS):
-        return all(reference(widen(blocks, change), shape) for change in changes)
+        return all(_if_known(reference, widen(blocks, change), shape) for change in changes)
 
 
 def _differences(answer: Answer, other: Answer | None) -> list[np.ndarray]:
@@ -146,11 +153,13 @@ def _truth(row: Row, blocks: Blocks, shape: Shape) -> Truth | None:
     steps = [_times(_STEP, direction(blocks, k)) for k in range(_DIRECTIONS * row.differentiable)]
 
     def quotients(at: Answer, *changes: Blocks) -> list[list[np.ndarray]]:
-        moved = (row.reference(widen(blocks, *changes, step), shape, at) for step in steps)
+        moved = (
+            _if_known(row.reference, widen(blocks, *changes, step), shape, at) for step in steps
+        )
         return [[X / _STEP for X in _differences(at, other)] for other in moved]
 
     changes, first = _roundings(blocks, shape, 1, 0), quotients(answer)
-    rounded = [row.reference(widen(blocks, change), shape) for change in changes]
+    rounded = [_if_known(row.reference, widen(blocks, change), shape) for change in changes]
     moves = [_differences(answer, other) for other in rounded]
     moves += [[shape.eps / 2 * X for X in quotient] for quotient in first]
     moves = np.max([list(map(np.linalg.norm, move)) for move in moves], 0)

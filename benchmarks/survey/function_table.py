@@ -1,21 +1,25 @@
 """A row for each function around `solve`: its problems, its call, and its reference."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 import gtare_jax as gt
 
 from ..workload import Blocks
-from . import exact_loops, exact_norms
+from . import exact_games, exact_loops, exact_norms
 from . import function_families as draw
+from . import function_games as games
 from .function_reference import Row
 from .shape import Shape
 
 Call = Callable[[Blocks, Shape, bool], list[Any]]
 
-_STRATEGIES = ("K1", "K2", "k1", "k2")
+# The arguments that come beside a game.
+_COMPANIONS = ("K1", "K2", "k1", "k2", "dt", "transitions")
 _NOISY = {"channels": 1, "input_noise": True}
 _TERMS = {"offsets": True, "additive": True}
 
@@ -32,16 +36,16 @@ def _in_turn(first: Shape, second: Shape) -> list[Shape]:
 
 
 def _game(x: Blocks, shape: Shape) -> tuple[gt.Game, Blocks]:
-    """The game, and the strategies among the blocks."""
-    blocks = {name: X for name, X in x.items() if name not in _STRATEGIES}
-    strategies = {name: X for name, X in x.items() if name in _STRATEGIES}
-    return gt.Game(**blocks, discrete=shape.discrete), strategies
+    """The game, and the companions among the blocks."""
+    blocks = {name: X for name, X in x.items() if name not in _COMPANIONS}
+    companions = {name: X for name, X in x.items() if name in _COMPANIONS}
+    return gt.Game(**blocks, discrete=shape.discrete), companions
 
 
 def _of_a_game(function: Callable[..., Any], throws: bool = True) -> Call:
     def call(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
-        game, strategies = _game(x, shape)
-        return [function(game, **strategies, **{"throw": throw} if throws else {})]
+        game, companions = _game(x, shape)
+        return [function(game, **companions, **{"throw": throw} if throws else {})]
 
     return call
 
@@ -67,6 +71,35 @@ def _is_stable(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
 def _stationary(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
     (found,) = _of_a_game(gt.stationary)(x, shape, throw)
     return [found.mean, found.covariance]
+
+
+def _solution(found: gt.Solution, players: str = "12") -> list[Any]:
+    return [found.P, jnp.concatenate([getattr(found, f"K{k}") for k in players], -2)]
+
+
+def _solve(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
+    return _solution(*_of_a_game(gt.solve)(x, shape, throw))
+
+
+def _best_response(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
+    return _solution(*_of_a_game(gt.best_response)(x, shape, throw), "2" if "K1" in x else "1")
+
+
+def _solve_switching(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
+    return _solution(*_of_a_game(gt.solve_switching)(x, shape, throw))
+
+
+def _descriptor(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
+    return [
+        (gt.solve_discrete_are if shape.discrete else gt.solve_continuous_are)(**x, throw=throw)
+    ]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _discretize(x: Blocks, shape: Shape, throw: bool) -> list[Any]:
+    """It is compiled, because a concrete dt that is refused raises for the whole batch."""
+    (game,) = _of_a_game(gt.discretize, throws=False)(x, shape, throw)
+    return [getattr(game, name) for name in exact_games.SAMPLED]
 
 
 _LOOPS = _everywhere(Shape(6, 0, 2), Shape(3, 0, 1, **_NOISY))
@@ -111,5 +144,38 @@ ROWS = {
         _of_a_game(gt.average_cost),
         exact_loops.average_cost,
         _in_turn(Shape(3, 0, 1, **_NOISY, **_TERMS), Shape(5, 0, 2, **_TERMS)),
+    ),
+    "discretize": Row(
+        games.sampled,
+        _discretize,
+        exact_games.discretize,
+        [Shape(4, 0, 1, single=single, **_TERMS) for single in (False, True)],
+    ),
+    "best_response": Row(
+        games.reply,
+        _best_response,
+        exact_games.best_response,
+        _in_turn(Shape(4, 1, 1), Shape(3, 1, 1, **_NOISY, cross=True)),
+    ),
+    "exploitability": Row(
+        games.gains,
+        _of_a_game(gt.exploitability, throws=False),
+        exact_games.exploitability,
+        _in_turn(Shape(2, 1, 1, **_NOISY), Shape(4, 1, 1)),
+    ),
+    "solve_switching": Row(
+        games.switching,
+        _solve_switching,
+        exact_games.solve_switching,
+        _in_turn(Shape(3, 0, 1), Shape(2, 0, 1, **_NOISY)),
+    ),
+    "descriptor": Row(
+        games.descriptor, _descriptor, exact_games.descriptor, _everywhere(Shape(3, 0, 1))
+    ),
+    "solve": Row(
+        games.game,
+        _solve,
+        exact_games.solve,
+        _everywhere(Shape(6, 0, 2)) + _in_turn(Shape(3, 0, 1, **_NOISY), Shape(4, 1, 1)),
     ),
 }

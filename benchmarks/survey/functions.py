@@ -28,7 +28,9 @@ from .shape import Shape
 
 # What a message may say if the problem has an answer, and what it may not say if it has none.
 _GIVES_UP = re.compile(r"[Pp]recision|rounding hides|could not be|out of range|ill-conditioned")
-_DENIES_STABILITY = re.compile(r"has a pole on or beyond|is not mean-square stable")
+_DENIES = re.compile(
+    r"pole on or beyond|not mean-square stable|is singular|No stabilizing|No input"
+)
 _CLAIMS_STABILITY = re.compile(r"is stable, but")
 
 
@@ -67,7 +69,7 @@ def _message(row: Row, blocks: Blocks, shape: Shape, index: int) -> str:
     try:
         row.call(copies, shape, True)
     except gt.SolveError as error:
-        return str(error).splitlines()[-1].split(": ", 1)[-1]
+        return re.sub(r"^.* failed\.\n.*?: ", "", str(error))
     return ""
 
 
@@ -75,7 +77,7 @@ def _is_false(message: str, row: Row, case: Case, shape: Shape) -> bool:
     """A function without `throw` gives no message, and so no cause."""
     if case.truth is None:
         return bool(_CLAIMS_STABILITY.search(message))
-    if not message or (_GIVES_UP.search(message) and not _DENIES_STABILITY.search(message)):
+    if not message or (_GIVES_UP.search(message) and not _DENIES.search(message)):
         return False
     return survives(row.reference, case.blocks, shape)
 

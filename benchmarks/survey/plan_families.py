@@ -27,7 +27,7 @@ def _rates(rng: Generator, shape: Shape, low: float, high: float) -> float:
 
 
 def _random(rng: Generator, shape: Shape) -> Blocks:
-    x, n, normal = families._random(rng, families.Shape(*shape[:8])), shape.n, rng.standard_normal
+    x, n, normal = families._random(rng, shape), shape.n, rng.standard_normal
     root, noise = normal((2, n, n)) / n**0.5, rng.uniform(0.1, 0.7)
     x |= {name: noise * X for name, X in x.items() if name[0] in "CD"}
     x["P_end"] = root[0] @ root[0].T * rng.choice([0, 1, 1, 10])
