@@ -11,7 +11,7 @@ from benchmarks.workload import draw
 
 from . import oracles
 
-TERMS = ("bias", "qx", "qu1", "qu2", "W", "sigma", "discount")
+TERMS = ("bias", "qx", "qu1", "qu2", "W", "sigma", "discount", "q0")
 
 
 def games(n, channels, count, discrete, seed=0):
@@ -62,7 +62,8 @@ def homogeneous(blocks, discrete):
     else:
         A = A + np.log(discount) / 2 * np.eye(n + 1)
     new = {"A": A, "B1": B[:, :m1], "B2": B[:, m1:], "C": C, "D1": D[..., :m1], "D2": D[..., m1:]}
-    new |= {"Q": bordered(Q, blocks.get("qx", np.zeros(n))), "S1": S[:m1], "S2": S[m1:]}
+    Q = bordered(Q, blocks.get("qx", np.zeros(n)), blocks.get("q0", 0.0))
+    new |= {"Q": Q, "S1": S[:m1], "S2": S[m1:]}
     return without(blocks, *TERMS) | new, W
 
 

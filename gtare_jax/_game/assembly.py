@@ -98,6 +98,11 @@ def to_parts(game: Game, *, discount: bool = True, **companions: Any) -> Parts:
     They keep the batch axes of the whole game.
     """
     parts = discounted(whole_parts(quadratic_part(game, discount=discount), **companions))
+    return with_the_batch_of(game, parts)
+
+
+def with_the_batch_of(game: Game, parts: Parts) -> Parts:
+    """The parts of a game's `quadratic_part`, with the batch axes that its other terms add."""
     if has_terms(game):
         batch = batch_shape(conform(blocks_of(game), FIELDS)[0], FIELDS)
         batch = np.broadcast_shapes(batch, parts["A"].shape[:-2])

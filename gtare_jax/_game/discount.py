@@ -14,13 +14,14 @@ from .._primitives.double_double import DoubleDouble
 from .._runtime.concrete import is_concrete
 
 # The largest relative change of its rate that storing a factor may cause.
-LARGEST_RATE_CHANGE = 1e-3
+_LARGEST_RATE_CHANGE = 1e-3
 
 
-def _rate_of_factor(discount: np.ndarray) -> np.ndarray:
-    """In float64. XLA reads a subnormal number as zero."""
+def changes_the_rate(discount: Any, rate: Any, xp: Any) -> Any:
+    """Whether a stored factor misses its rate by too much. XLA reads a subnormal one as zero."""
     with np.errstate(all="ignore"):
-        return -np.log(np.where(discount < np.finfo(discount.dtype).tiny, 0, discount), dtype=float)
+        stored = -xp.log(xp.where(discount < np.finfo(discount.dtype).tiny, 0, discount))
+    return abs(stored - rate) > _LARGEST_RATE_CHANGE * rate
 
 
 def check_discount(arrays: Mapping[str, Any], given: Any) -> None:
@@ -39,11 +40,11 @@ def check_discount(arrays: Mapping[str, Any], given: Any) -> None:
             f"discount must lie in (0, 1]; got {discount[bad][0]:g}. It is the factor for one "
             "step or one unit of time. For a rate rho, pass discount_rate=rho."
         )
-    rate, stored = -np.log(discount), _rate_of_factor(discount.astype(dtype))
-    if (bad := abs(stored - rate) > LARGEST_RATE_CHANGE * rate).any():
+    rate = -np.log(discount)
+    if (bad := changes_the_rate(discount.astype(dtype), rate, np)).any():
         raise ValueError(
-            f"In {dtype}, discount={float(discount[bad][0])!r} would have the rate "
-            f"{abs(stored[bad][0]):.6g} in place of {rate[bad][0]:.6g}. Pass the rate itself, as "
+            f"Rounding discount={float(discount[bad][0])!r} to {dtype} would change its rate by "
+            f"over {_LARGEST_RATE_CHANGE:.1%}. Pass the rate itself, as "
             f"discount_rate={rate[bad][0]:.6g}."
         )
 

@@ -17,12 +17,11 @@ from .._game.assembly import Parts, blocks_to_parts
 from .._game.discount import factor_of
 from .._game.game import BLOCKS, FIELDS, Game, blocks_of, has_terms
 from .._game.shapes import Block, batch_shape, conform
-from .._primitives import double_double
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.concrete import is_concrete
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, on_each_device
-from .._simulation.closed_loop import check_size, read_times, width_of
+from .._simulation.closed_loop import check_size, intervals_of, read_times, width_of
 from .._solution.messages import Messages, with_advice
 from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
@@ -99,16 +98,8 @@ def _over_times(inputs: tuple[Parts, Parts]) -> Horizon:
 
 
 def lengths_of(ts: Any, dtype: Any) -> Parts:
-    """Those of the intervals that begin at the times, each as the sum of two numbers of the type.
-
-    Late times that the type cannot tell apart then still give their intervals.
-    """
-    xp = np if is_concrete(ts) else jnp
-    ts = np.asarray(ts, float) if is_concrete(ts) else ts.astype(float)
-    later = xp.concatenate([ts[1:], ts[-1:]])
-    exact = double_double.two_sum(later, -ts)
-    length = exact.high.astype(dtype)
-    remainder = ((exact.high - length.astype(ts.dtype)) + exact.low).astype(dtype)
+    """Those of the intervals that begin at the times, each as the sum of two numbers."""
+    length, remainder = intervals_of(ts, dtype)
     return {"length": length[:, None, None], "remainder": remainder[:, None, None]}
 
 
@@ -253,7 +244,7 @@ def finite_horizon(
     p_end = like_A[0] if p_end is None and has_terms(game) else p_end
     ends = conform({"A": like_A, "P_end": P_end, "p_end": p_end}, _ENDS)[0]
     del ends["A"]
-    ts = None if ts is None else read_times(game, ts)[0]
+    ts = None if ts is None else read_times(game, ts)
     varying, count = _time_axis(game, steps if ts is None else len(ts), varying)
     n = len(like_A)
     check_size(

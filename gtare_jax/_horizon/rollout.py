@@ -24,6 +24,11 @@ from .plan import Horizon
 from .stepping import take_steps
 
 _NOISE = ("C", "D1", "D2", "W", "sigma")
+_UNDETERMINED = (
+    "Precision is exhausted: the plan's P, as it is stored, does not determine the gains between "
+    "two of its times, so the results are NaN from there on. Use float64, a lighter terminal "
+    "weight or a shorter horizon."
+)
 
 
 def _parts(game: Game, plan: Horizon, x0: Array, varies: bool) -> Parts:
@@ -142,5 +147,7 @@ def rollout(
     def inputs() -> Parts:
         return {name: X.sum(-3) for name, X in _parts(game, plan, x0, varies).items()}
 
-    arrays = report((found.x, found.u1, found.u2, found.cost), status, game, inputs, throw)
+    arrays = report(
+        (found.x, found.u1, found.u2, found.cost), status, game, inputs, throw, _UNDETERMINED
+    )
     return Paths(found.ts, *arrays)

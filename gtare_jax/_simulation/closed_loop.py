@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._game.affine import has_offsets, homogeneous
 from .._game.arrays import as_operand, require
 from .._game.assembly import Parts, equation_from, whole_parts
-from .._game.equation import Equation, closed_loop, running_cost
+from .._game.equation import closed_loop, running_cost
 from .._game.game import Game, blocks_of
 from .._linalg.lyapunov import Lyapunov
+from .._primitives.double_double import DoubleDouble, two_sum
 from .._primitives.loops import MOST_REPEATS
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.concrete import is_concrete
@@ -38,6 +38,7 @@ class Arguments(NamedTuple):
     strategies: dict[str, Array | None]  # K1, K2, k1 and k2
     x0: Array  # n x 1
     intervals: Array  # between the times
+    remainders: Array  # what rounding to the type of the game has taken from each
 
     def parts(self) -> Parts:
         return whole_parts(self.game, x0=self.x0, **self.strategies)
@@ -69,10 +70,13 @@ class Loop(NamedTuple):
         return self.dynamics.M.ndim > self.x0.ndim
 
 
-def close(eq: Equation, extras: dict[str, Array]) -> Dynamics:
+def loop_of(whole: Parts, intervals: Array) -> Loop:
+    """The closed loops of parts that have the constant state, if they need it."""
+    eq, extras = equation_from(whole)
     stacked, K = to_stacks((eq, extras["K"]))
     L, M = from_stacks((closed_loop(stacked, K), running_cost(stacked, K)))
-    return Dynamics(L, M, extras["K"], extras.get("W"), extras.get("discount_rate"))
+    dynamics = Dynamics(L, M, extras["K"], extras.get("W"), extras.get("discount_rate"))
+    return Loop(dynamics, extras["x0"], intervals)
 
 
 def over_intervals(
@@ -111,31 +115,40 @@ def read_state(game: Game, x0: Any) -> Array:
     return x0.reshape(*x0.shape[:-1], n, 1)
 
 
-def read_times(game: Game, ts: Any) -> tuple[Array, Array]:
-    """The checked times, and the intervals between them."""
+def read_times(game: Game, ts: Any) -> Array:
+    """The checked times."""
     ts = as_operand("ts", ts)
     if ts.ndim != 1 or len(ts) == 0:
         raise ValueError(f"ts has shape {ts.shape}; expected a vector of at least one time.")
-    # Differences come first: late times that float32 cannot tell apart still give their steps.
-    if not is_concrete(ts):
-        intervals = jnp.diff(ts)
-    else:
+    if is_concrete(ts):
         times = np.asarray(ts, float)
-        intervals = np.diff(times)
-        if not (np.isfinite(times).all() and (intervals >= 0).all()):
+        if not (np.isfinite(times).all() and (np.diff(times) >= 0).all()):
             raise ValueError("ts must be finite and in increasing order.")
         if game.discrete and (times % 1).any():
             raise ValueError("The game is discrete, so ts must hold whole step numbers.")
-    return ts, jnp.asarray(intervals)
+    return ts
+
+
+def intervals_of(ts: Any, dtype: Any) -> DoubleDouble:
+    """The interval that begins at each time, as the sum of two numbers of the type. The last is 0.
+
+    Late times that the type cannot tell apart then still give their intervals.
+    """
+    xp = np if is_concrete(ts) else jnp
+    ts = np.asarray(ts, float) if is_concrete(ts) else ts.astype(float)
+    exact = two_sum(xp.concatenate([ts[1:], ts[-1:]]), -ts)
+    high = exact.high.astype(dtype)
+    return DoubleDouble(high, ((exact.high - high.astype(ts.dtype)) + exact.low).astype(dtype))
 
 
 def read(game: Game, x0: Any, ts: Any, **strategies: Any) -> tuple[Arguments, Array]:
     """Check the arguments, and return them with the times."""
     if x0 is None or ts is None:
         raise TypeError("x0 and ts are required; got None.")
-    x0, (ts, intervals) = read_state(game, x0), read_times(game, ts)
+    x0, ts = read_state(game, x0), read_times(game, ts)
     strategies = {name: as_operand(name, X) for name, X in strategies.items()}
-    return Arguments(game, strategies, x0, intervals), ts
+    intervals = (jnp.asarray(X[:-1]) for X in intervals_of(ts, game.A.dtype))
+    return Arguments(game, strategies, x0, *intervals), ts
 
 
 def each_game(function: Callable[..., Result], loop: Loop, *others: Any) -> Result:
@@ -158,32 +171,29 @@ def whole_steps(loop: Loop) -> tuple[Array, Array]:
     return jnp.where(resolved, steps, 0).astype(jnp.int32), resolved
 
 
-def with_step_limit(status: Array, resolved: Array) -> Array:
-    return first_failure((status == 0, status), (resolved, Status.STEP_LIMIT))
-
-
 def for_each_loop(
-    function: Callable[[Loop, Any], tuple[Result, Array]], arguments: Arguments, other: Any = None
+    function: Callable[[Parts, DoubleDouble, Any], tuple[Result, Array]],
+    arguments: Arguments,
+    other: Any = None,
 ) -> tuple[Result, Array]:
-    """Apply a function to each device's share of the loops, and of `other`, and add a status.
+    """Apply a function to each device's share of the parts, the intervals and `other`.
 
-    `function` must return its result, and for each game whether every interval was short enough.
+    It gives a result and a status, and sees zeros for a game whose data are not valid.
     """
     parts = arguments.parts()
     rank = len(batch_of(parts))
-    intervals = lax.broadcast_to_rank(arguments.intervals.astype(parts["A"].dtype), rank + 1)
+    intervals = DoubleDouble(*(lax.broadcast_to_rank(X, rank + 1) for X in arguments[-2:]))
 
-    def on_a_device(inputs: tuple[Parts, Array, Any]) -> tuple[Result, Array]:
+    def on_a_device(inputs: tuple[Parts, DoubleDouble, Any]) -> tuple[Result, Array]:
         parts, intervals, other = inputs
         parts, intervals = broadcast((parts, intervals), rank)
         own = input_status(parts)
         status = first_failure(
             (own == 0, own), (all_finite(intervals, rank), Status.NONFINITE_INPUT)
         )
-        parts, intervals = masked(parts, status == 0), only_where(status == 0, intervals)
-        eq, extras = equation_from(homogeneous(parts) if has_offsets(parts) else parts)
-        result, resolved = function(Loop(close(eq, extras), extras["x0"], intervals), other)
-        return only_where(status == 0, result, jnp.nan), with_step_limit(status, resolved)
+        valid = status == 0
+        result, later = function(masked(parts, valid), only_where(valid, intervals), other)
+        return only_where(valid, result, jnp.nan), jnp.where(valid, later, status)
 
     return on_each_device(on_a_device, (parts, intervals, other), rank)
 
@@ -197,25 +207,26 @@ _TOO_MANY = (
     "An interval of ts is not a whole number of steps from 0 to 65,536, so the results are NaN "
     "from there on. If it is longer, add steps to ts."
 )
-_UNDETERMINED = (
-    "Precision is exhausted: the plan's P, as it is stored, does not determine the gains between "
-    "two of its times, so the results are NaN from there on. Use float64, a lighter terminal "
-    "weight or a shorter horizon."
-)
 
 
 def report(
-    result: Result, status: Array, game: Game, inputs: Callable[[], Parts], throw: bool
+    result: Result,
+    status: Array,
+    game: Game,
+    inputs: Callable[[], Parts],
+    throw: bool,
+    imprecise: str = "",
 ) -> Result:
     """Return `result`.
 
     With `throw` raise any failure, and otherwise warn of an interval that could not be followed.
+    `imprecise` is the message for `PRECISION_EXHAUSTED`.
     """
 
     def explain(status: Status) -> str:
         limit = _TOO_MANY if game.discrete else _TOO_LONG
         messages = Messages(blocks_of(game), game.discrete)
-        own = {Status.STEP_LIMIT: limit, Status.PRECISION_EXHAUSTED: _UNDETERMINED}
+        own = {Status.STEP_LIMIT: limit, Status.PRECISION_EXHAUSTED: imprecise}
         return own.get(status) or messages.of(status.name)
 
     if throw:

@@ -1,92 +1,174 @@
 """The discrete game of a continuous one whose inputs are held."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from .._game.affine import are_impossible, has_offsets, homogeneous
+from .._game.affine import has_offsets, homogeneous
 from .._game.arrays import as_operand
-from .._game.assembly import Parts, equation_from, whole_parts
-from .._game.game import BLOCKS, Game, blocks_of
-from .._linalg.exponential import flow, is_exponential_accurate
-from .._primitives.extrema import maximum
-from .._primitives.matrices import eye_like
+from .._game.assembly import Parts, assemble, game_from, whole_parts
+from .._game.discount import changes_the_rate
+from .._game.game import FIELDS, Game, blocks_of
+from .._linalg.exponential import Integrals, estimate_radius, integrals, integrals_in_one_loop
+from .._native.second_run import in_double_double
+from .._primitives.extrema import maximum, minimum
+from .._primitives.float64 import in_float64
+from .._primitives.matrices import padded
+from .._primitives.norms import diagonal
 from .._primitives.products import matmul
-from .._primitives.stacks import symmetric
+from .._primitives.stacks import Matrix, block_diagonal, constant, rows, symmetric, t
+from .._runtime.batching import may_be_any
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.concrete import is_concrete
-from .._runtime.masking import all_finite, only_where
-from .._runtime.sharding import broadcast, on_each_device
-from .._solver.offsets import masked
+from .._runtime.masking import only_where
+from .._runtime.sharding import broadcast, on_each_device, vary_together
+from .._solver.offsets import input_status, masked
+from .rounding import CANCELLED, MARGIN, fits, largest_change, perturbed, tolerance_of
+
+# Up to this |A| dt no rounding error grows by more than e^4, so the error needs no estimate.
+_SHORT_STEP = 2
+# Derivatives are computed in float64 alone, which must leave at most this relative error.
+_ROUGHEST = float(np.finfo(np.float64).eps) ** 0.25 / 2
 
 
-def _hold(parts: Parts) -> dict[str, Array]:
-    """Over one step: the flow E and the cost M of the state [x; u], in which u is constant."""
-    eq, extras = equation_from(parts)
-    S, dt = jnp.zeros_like(eq.B.mT) if eq.S is None else eq.S, extras["dt"]
-    drift = jnp.block([[eq.A, eq.B], [jnp.zeros_like(S), jnp.zeros_like(eq.R)]])
-    cost, held = jnp.block([[eq.Q, S.mT], [S, eq.R]]), {}
+def _joined(stacks: Parts) -> tuple[Matrix, Matrix, Matrix | None]:
+    """The drift, the cost and the noise of the state [x; u], in which u is constant."""
+    eq = assemble(stacks)
+    S, zero = jnp.zeros_like(t(eq.B)) if eq.S is None else eq.S, jnp.zeros_like(eq.R)
 
-    def integrals(A: Array, M: Array | None) -> tuple[Array, Any]:
-        E, gramian = flow(*to_stacks((A, dt, M)))
-        return from_stacks((E, None if gramian is None else symmetric(gramian)))
+    def block(*rows: list[Matrix]) -> Matrix:
+        return jnp.concatenate([jnp.concatenate(row, -2) for row in rows], -3)
 
-    if "discount_rate" in extras:
-        growth = -extras["discount_rate"]
-        held["discount"] = maximum(jnp.exp(growth * dt), np.finfo(dt.dtype).tiny)
-        held["E"] = integrals(drift, None)[0]
-        held["M"] = integrals(drift + growth / 2 * eye_like(drift), cost)[1]
-    else:
-        held["E"], held["M"] = integrals(drift, cost)
-    if "W" in extras:
-        held["W"] = integrals(eq.A.mT, extras["W"])[1]
-    return held
+    W = block_diagonal(symmetric(stacks["W"]), zero) if "W" in stacks else None
+    return block([eq.A, eq.B], [jnp.zeros_like(S), zero]), block([eq.Q, t(S)], [S, eq.R]), W
 
 
-def _sample(parts: Parts) -> tuple[dict[str, Array], Array]:
-    """`_hold` for a whole game, and where the step is too long."""
-    parts, n = broadcast(parts), parts["A"].shape[-1]
-    too_long = ~from_stacks(is_exponential_accurate(*to_stacks((parts["A"], parts["dt"]))))[
-        ..., 0, 0
-    ]
-    usable = all_finite(parts, too_long.ndim) & ~are_impossible(parts)
-    usable &= (parts["dt"][..., 0, 0] > 0) & ~too_long
-    parts = masked(parts, usable)
+def _hold(integrate: Callable[..., Integrals], n: int, stacks: Parts) -> Parts:
+    """Over one step: the flow E, the cost M and the covariance W of the state [x; u].
+
+    If there are offsets, x has a constant 1 after its own n states.
+    """
+    drift, cost, W = _joined(stacks)
+    E, M, W, noise_cost = integrate(drift, stacks["dt"], cost, W, stacks.get("discount_rate"))
+    assert M is not None
+    if W is None or noise_cost is None:
+        return {"E": E, "M": symmetric(M)}
+    corner = constant(np.diag(np.arange(rows(M)) == n).astype(float), M)
+    return {"E": E, "M": symmetric(M) + corner * noise_cost, "W": symmetric(W)}
+
+
+def _spans(n: int, parts: Parts) -> dict[str, slice]:
+    """The places in [x; u] of the n states, of the constant 1 and of each player's inputs."""
+    inputs, m1 = parts["B1"].shape[-2:]
+    spans = {"n": slice(n), "": slice(n, inputs), "m1": slice(inputs, inputs + m1)}
+    return spans | {"m2": slice(inputs + m1, None)}
+
+
+def _split(n: int, parts: Parts, held: Parts) -> Parts:
+    """The blocks of the discrete game."""
+    spans, sources = _spans(n, parts), dict.fromkeys(("A", "B1", "B2", "bias"), "E") | {"W": "W"}
+    return {
+        name: X[..., spans[rows], spans[columns]]
+        for name, (rows, columns, noise) in FIELDS.items()
+        if not (noise or "discount" in name) and (X := held.get(sources.get(name, "M"))) is not None
+    }
+
+
+def _terms(n: int, parts: Parts, span: Array, held: Parts) -> Parts:
+    """The sizes that the entries would have if nothing cancelled within the time `span`."""
+    drift, cost, _ = from_stacks(_joined(to_stacks(parts)))
+    roots = jnp.sqrt(abs(from_stacks(diagonal(to_stacks(held["M"])))))
+    inputs = padded(abs(drift[..., n:]), columns=(n, 0))
+    return {"E": span * inputs, "M": span * abs(cost) + roots * roots.mT, "W": 0 * cost}
+
+
+def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array]:
+    """The blocks for results of this type, and whether they are right. It runs in float64."""
+    parts, usable = inputs
+    n = parts["A"].shape[-1]
     if "sigma" in parts:
         # Without multiplicative noise on its channels, sigma is independent noise, and joins W.
+        parts = dict(parts)
         sigma = parts.pop("sigma").reshape(*usable.shape, parts.pop("C").shape[-2] // n, n)
         parts["W"] = parts.get("W", 0) + matmul(sigma.mT, sigma)
-    held = _hold(homogeneous(parts) if has_offsets(parts) else parts)
-    return only_where(usable, held, jnp.nan), too_long
+    radius = from_stacks(estimate_radius(to_stacks(parts["A"]))) + parts.get("discount_rate", 0)
+    long, span = (radius * parts["dt"] > _SHORT_STEP)[..., 0, 0], minimum(parts["dt"], 1 / radius)
+    parts = broadcast(homogeneous(parts) if has_offsets(parts) else parts)
+
+    def hold(parts: Parts) -> Parts:
+        return from_stacks(_hold(integrals, n, to_stacks(parts)))
+
+    def all_fit(held: Parts) -> Array:
+        return fits(jnp.concatenate([*held.values()], -1), dtype)
+
+    def blank() -> Parts:
+        shapes = jax.eval_shape(functools.partial(perturbed, hold), parts)
+        return vary_together(jax.tree.map(jnp.zeros_like, shapes), parts)
+
+    # The samples come first, so that an overflow stays out of the derivatives.
+    samples = lax.cond(may_be_any(long), lambda: perturbed(hold, parts), blank)
+    usable &= ~long | all_fit(samples).all(0)
+    parts = masked(parts, usable)
+    held = hold(parts)
+    usable &= all_fit(held)
+    held = only_where(usable, held)
+
+    eye = np.eye(held["E"].shape[-1])
+    groups = np.stack([eye[span].sum(0) for span in _spans(n, parts).values()])
+
+    def of_blocks(matrices: Parts) -> Array:
+        """The sum of the magnitudes in each block of each matrix."""
+        X = lax.stop_gradient(abs(jnp.stack([matrices[name] for name in held], -3)))
+        return matmul(matmul(groups, X), groups.T)
+
+    errors = MARGIN * of_blocks(jax.tree.map(largest_change, samples, held))
+    sizes, floors = of_blocks(held), CANCELLED * of_blocks(_terms(n, parts, span, held))
+
+    def within(tolerance: float) -> Array:
+        allowed = tolerance * (sizes + floors / tolerance_of(np.float64))
+        return ~long | (errors <= allowed).all((-3, -2, -1))
+
+    accurate = within(tolerance_of(dtype))
+    if dtype != np.float64:
+        return _split(n, parts, held), usable & accurate
+    usable &= within(_ROUGHEST)
+    work = functools.partial(_hold, integrals_in_one_loop, n)
+    held = in_double_double(work, parts, held, (usable & ~accurate)[..., None, None])
+    return _split(n, parts, held), usable
+
+
+def _sample(parts: Parts) -> tuple[Parts, Array]:
+    """The blocks of the discrete game, and where the step is too long."""
+    parts = broadcast(parts)
+    valid = (input_status(parts) == 0) & (parts["dt"][..., 0, 0] > 0)
+    parts = masked(parts, valid)
+    held, usable = in_float64(functools.partial(_checked, parts["A"].dtype), (parts, valid))
+    if "discount_rate" in parts:
+        rate = parts["discount_rate"] * parts["dt"]
+        factor = maximum(jnp.exp(-rate), np.finfo(rate.dtype).tiny)
+        lost = ((rate < 1) & changes_the_rate(factor, rate, jnp))[..., 0, 0]
+        held |= {"discount_rate": rate, "discount": only_where(~lost, factor, jnp.nan)}
+    return only_where(usable, held, jnp.nan), valid & ~usable
 
 
 @jit_with_bounded_cache(32)
-def _discretize(game: Game, dt: Array) -> tuple[Game, Array]:
+def _discretize(game: Game, dt: Array, *, as_rate: bool) -> tuple[Game, Array]:
     """The discrete game, and where in the batch the step is too long."""
     parts = whole_parts(game, dt=dt[..., None, None])
     held, too_long = on_each_device(_sample, parts)
-    E, M = held["E"], held["M"]
-    (n, m1), inputs = parts["B1"].shape[-2:], parts["A"].shape[-1] + has_offsets(parts)
-    spans = {"n": slice(n), "m1": slice(inputs, inputs + m1), "m2": slice(inputs + m1, None)}
-    spans = {k: span for k, span in spans.items() if k == "n" or f"B{k[1]}" in blocks_of(game)}
-    blocks = {
-        name: (E if name[0] in "AB" else M)[..., spans[rows], spans[columns]]
-        for name, (rows, columns, noise) in BLOCKS.items()
-        if not noise and rows in spans and columns in spans
-    }
-    if parts.keys() & {"bias", "qx", "qu1", "qu2"}:
-        linear = {"qx": "n", "qu1": "m1", "qu2": "m2"}
-        blocks |= {name: M[..., spans[k], n] for name, k in linear.items() if k in spans}
-    if "bias" in parts:
-        blocks["bias"] = E[..., :n, n]
-    if "W" in held:
-        blocks["W"] = held["W"][..., :n, :n]
-    if "discount" in held:
-        blocks["discount"] = held["discount"][..., 0, 0]
-    return Game(**blocks, discrete=True), too_long
+    # Each of these terms is zero unless the game has one of those that make it.
+    sources = dict.fromkeys(("qx", "qu1", "qu2"), ("bias", "qx", "qu1", "qu2"))
+    sources |= {"bias": ("bias",), "q0": ("q0", "bias", "W", "sigma")}
+    sources["discount" if as_rate else "discount_rate"] = ()
+    held = {k: X for k, X in held.items() if k not in sources or parts.keys() & set(sources[k])}
+    return game_from(held | {"h": dt}), too_long
 
 
 def discretize(game: Game, dt: Any) -> Game:
@@ -96,8 +178,9 @@ def discretize(game: Game, dt: Any) -> Game:
     even if the old one has none. A may be stiff or singular, and `dt` long.
 
     Offsets, additive noise and the discount carry over, and `sigma` becomes part of `W`. A bias or
-    a noise also costs something within each step that no strategy can change. A game has no such
-    constant, so the new one's `c` and `average_cost` leave it out.
+    a noise also costs something within each step that no strategy can change, and `q0` holds that.
+    A `discount` becomes a `discount_rate` if a step is so short that its factor would lose the
+    rate. A traced one cannot change its kind, and is NaN then: give such a game a `discount_rate`.
 
     Args:
         game: A continuous game without multiplicative noise, or a batch.
@@ -108,9 +191,8 @@ def discretize(game: Game, dt: Any) -> Game:
         The discrete `Game`.
 
     Raises:
-        ValueError: `dt` is not positive, or so long that the result would lose half its digits.
-            That is beyond |A| dt = 8e11 (1e9 in float32), or once a mode that has not died out
-            has turned by 3e8 radians (1e4 in float32).
+        ValueError: `dt` is not positive, or it is too long: the result would overflow or lose half
+            its digits, or |A| dt exceeds 8e11.
 
     Example:
         >>> import gtare_jax as gt
@@ -134,10 +216,15 @@ def discretize(game: Game, dt: Any) -> Game:
         steps = np.asarray(dt)
         if (bad := ~((steps > 0) & np.isfinite(steps))).any():
             raise ValueError(f"dt must be positive and finite; got {steps[bad][0]}.")
-    sampled, too_long = _discretize(game, dt)
+    sampled, too_long = _discretize(game, dt, as_rate=game.discount is None)
     if is_concrete(too_long) and np.any(too_long):
         raise ValueError(
-            "dt is too long for A: in this precision, exp(A dt) would lose more than half its "
-            "digits. Shorten dt, use float64, or take the fastest modes out of the model."
+            "dt is too long for A: in this precision, exp(A dt) would overflow or lose more than "
+            "half its digits. Shorten dt, or take the fastest modes out of the model."
         )
+    factor = sampled.discount
+    if factor is not None and is_concrete(factor) and np.isnan(factor).any():
+        valid = np.isfinite(np.asarray(sampled.A)).all((-2, -1))
+        if np.isnan(np.asarray(factor)[valid]).any():
+            return _discretize(game, dt, as_rate=True)[0]
     return sampled

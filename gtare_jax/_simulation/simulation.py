@@ -11,8 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._game.affine import has_offsets, homogeneous
+from .._game.assembly import Parts
 from .._game.game import Game
 from .._linalg.exponential import is_series_accurate
+from .._primitives.double_double import DoubleDouble
 from .._primitives.elimination import covariance_factor
 from .._primitives.loops import repeat
 from .._primitives.products import matmul
@@ -23,6 +26,7 @@ from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.exporting import exportable
 from .._runtime.masking import only_where
 from .._runtime.sharding import batch_of, broadcast, vary_together
+from .._solution.status import Status, first_failure
 from .closed_loop import (
     Arguments,
     Dynamics,
@@ -31,6 +35,7 @@ from .closed_loop import (
     each_game,
     for_each_loop,
     known_times,
+    loop_of,
     over_intervals,
     read,
     report,
@@ -239,11 +244,12 @@ def _simulate(arguments: Arguments, ts: Array, key: Array, *, paths: int) -> tup
     parts = arguments.parts()
     n, m1 = parts["B1"].shape[-2:]
 
-    def run(loop: Loop, bits: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    def run(parts: Parts, intervals: DoubleDouble, bits: Array) -> tuple[tuple[Array, ...], Array]:
+        loop = loop_of(homogeneous(parts) if has_offsets(parts) else parts, intervals.high)
         x, cost, known = Draws(paths, jax.random.key_impl(key)).of(loop, bits)
         u = matmul(x, loop.dynamics.K.mT[..., None, :, :])
         x, u = (jnp.where(known[..., None, :, None], X, jnp.nan) for X in (x[..., :n], u))
-        return (x, u, cost), known[..., -1]
+        return (x, u, cost), first_failure((known[..., -1], Status.STEP_LIMIT))
 
     (x, u, cost), status = for_each_loop(run, arguments, bits_for(key, batch_of(parts)))
     return Paths(ts.astype(x.dtype), x, u[..., :m1], u[..., m1:], cost), status

@@ -19,7 +19,6 @@ from .._linalg.lyapunov import Lyapunov
 from .._primitives.extrema import clip, max_over, maximum, minimum
 from .._primitives.floats import epsilon
 from .._primitives.loops import MOST_REPEATS
-from .._primitives.matrices import eye_like
 from .._primitives.products import matmul
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.sharding import vary_together
@@ -62,12 +61,8 @@ Substep: TypeAlias = Callable[[Array], tuple[Array, Drift]]
 
 def substeps_of(dynamics: Dynamics, interval: Array, subdivision: Subdivision) -> Substep:
     longest = interval / subdivision.each.astype(interval.dtype)
-    A, M = dynamics.L.A, to_stacks(dynamics.M)
-    if dynamics.discount_rate is None:
-        rate, (E, costs) = None, from_stacks(flows(to_stacks(A), longest / 2, M))
-    else:
-        rate, E = dynamics.discount_rate[0, 0], from_stacks(flows(to_stacks(A), longest / 2)[0])
-        costs = from_stacks(flows(to_stacks(A - rate / 2 * eye_like(A)), longest / 2, M)[1])
+    A, M, rate = to_stacks((dynamics.L.A, dynamics.M, dynamics.discount_rate))
+    E, costs, *_ = from_stacks(flows(A, longest / 2, M, rate))
     assert costs is not None
 
     def substep(index: Array) -> tuple[Array, Drift]:
@@ -76,7 +71,7 @@ def substeps_of(dynamics: Dynamics, interval: Array, subdivision: Subdivision) -
         level = subdivision.halvings + 2 - maximum(from_the_end, 1)
         level = jnp.where(subdivision.halvings == 0, 0, level)
         h = longest / (2**level).astype(longest.dtype)
-        return h, Drift(E[level], costs[level], 0.0 if rate is None else rate * h / 2)
+        return h, Drift(E[level], costs[level], 0.0 if rate is None else rate[0, 0, 0] * h / 2)
 
     return substep
 

@@ -108,8 +108,7 @@ def test_discretize_carries_the_terms_over():
 
         (X, cost), (Y, summed) = over_a_step(blocks, dt, X0, u), over_a_step(held, 1, X0, u)
         np.testing.assert_allclose(Y, X, atol=1e-12)
-        # The cost of the state 0 with no input is the constant that a game leaves out.
-        assert summed == pytest.approx(cost - over_a_step(blocks, dt, 0 * X0, 0 * u)[1], rel=1e-11)
+        assert summed == pytest.approx(cost, rel=1e-11)
 
 
 TURN, DOUBLE = np.array([[0.8, 0.6], [-0.6, 0.8]]), np.array([[0, 1.0], [0, 0]])

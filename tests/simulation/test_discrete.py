@@ -162,7 +162,7 @@ def test_tune_recovers_a_discrete_weight():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "stiffest", "fastest"), [(np.float64, 5e11, 1e8), (np.float32, 5e8, 5e3)]
+    ("dtype", "stiffest", "fastest"), [(np.float64, 5e11, 1e8), (np.float32, 5e11, 1e8)]
 )
 def test_a_long_step_is_right_or_refused(dtype, stiffest, fastest):
     tolerance = 4 * np.finfo(dtype).eps ** 0.5
@@ -181,7 +181,10 @@ def test_a_long_step_is_right_or_refused(dtype, stiffest, fastest):
     np.testing.assert_allclose(sampled.A[4:, 0, 0], np.cos(frequencies), 0, tolerance)
     np.testing.assert_allclose(np.linalg.det(sampled.A[4:]), 1, tolerance)
 
-    beyond = games(stiffest * np.geomspace(4, 4e3, 4), fastest * np.geomspace(10, 1e4, 4))
+    beyond = games(
+        stiffest * np.geomspace(4, 4e3, 4),
+        np.geomspace(1e9 if dtype == np.float64 else 1e12, 1e13, 4),
+    )
     assert np.isnan(jax.jit(gt.discretize)(beyond, 1).A).all()
     with pytest.raises(ValueError, match="dt is too long for A"):
         gt.discretize(beyond, 1)
