@@ -26,6 +26,7 @@ SECTIONS = {
     "discrete-horizon": "plans:against_a_scan",
     "exact-flow": "horizons:exact_flow",
     "continuous-horizon": "horizons:continuous",
+    "switching": "switching:against_value_iteration",
     "engines": "throughput:engines",
     "training": "training:training_loop",
     "start-up": "training:start_up",

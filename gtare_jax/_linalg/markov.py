@@ -20,11 +20,6 @@ def are_transitions(T: Any, discrete: bool, xp: Any) -> Any:
     return signs.all(-1) & (xp.abs(T.sum(-1) - int(discrete)) <= epsilon(T) ** 0.5 * size)
 
 
-def mixed(T: Array, X: Array) -> Array:
-    """The sum over j of T_ij X_j, for matrices X whose last leading axis is the regime."""
-    return jnp.sum(T[..., None, None] * X[..., None, :, :, :], -3)
-
-
 def long_run(generator: Array, rate: Array, cost: Array) -> tuple[Array, Array]:
     """The total cost from each regime, or 0 if it has no limit; and the cost for each unit of time.
 

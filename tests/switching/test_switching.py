@@ -57,7 +57,7 @@ def test_the_average_cost_follows_the_regimes_that_can_be_reached():
     assert not np.any(solution.c)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_against_quantecon():
     # LQMarkov's iteration for P minimizes once the next regime is known. That is the same problem
     # if the next regime is certain, and otherwise one with a lower cost.

@@ -1,0 +1,109 @@
+"""The certified solution of the coupled equations, with implicit derivatives of any order."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._game.scaling import Scaling
+from .._linalg import lyapunov
+from .._linalg.coupled import for_each_problem, in_all, solution_of, worst
+from .._primitives.floats import epsilon
+from .._primitives.norms import every, largest_entry
+from .._primitives.stacks import Flag, Matrix, Number, fill
+from .._runtime.compiling import in_operand_precision
+from .._runtime.masking import only_where
+from .._solution.status import Status, first_failure
+from .._solver.derivatives import solve_with_inverse
+from .._solver.diagnosis import diagnose
+from .._solver.pipeline import input_status
+from .._solver.task import Task, Tolerance
+from .certificate import certify, refine
+from .equations import Regimes, balance_all
+from .path import follow_path
+
+
+class Found(NamedTuple):
+    """The solution of the balanced equations."""
+
+    P: Matrix
+    K: Matrix
+    R_inverse: Matrix
+    scaling: Scaling
+    status: Number
+    residual: Number
+    steps: Number
+
+
+def _first_cause(status: Number) -> Number:
+    """The lowest failure among the regimes' statuses, else SUCCESS."""
+    return jnp.where(status == 0, status.max(-1, keepdims=True), status).min(-1, keepdims=True)
+
+
+def _find(data_epsilon: float, problem: tuple[Regimes, Regimes, Flag]) -> Found:
+    regimes, low, wanted = problem
+    scaling, fault = balance_all(regimes), _first_cause(input_status(regimes.eq))
+    regimes, low, eps = regimes.scaled(scaling), low.scaled(scaling), epsilon(regimes.T)
+    active = wanted & (fault == 0)
+    path = follow_path(regimes, active)
+
+    task = Task(
+        eq=regimes.eq,
+        low=low.eq,
+        tolerance=Tolerance(eps**0.75, 4 * eps**0.5, 4 * eps**0.5, scaling),
+        # Towards a nearly double root each step gains one bit.
+        max_steps=jnp.finfo(regimes.T.dtype).nmant,
+        solve_lyapunov=lyapunov.solve,
+        P=None,
+        residual=fill(regimes.T, jnp.inf),
+        steps=path.steps,
+        active=active & (path.reached.rate == 0),
+    )
+    root, steps = refine(task, regimes, low, path.start())
+    verdict = certify(task, regimes, root, data_epsilon / eps)
+    status = jnp.where(verdict.conclusive, verdict.status, path.cause())
+    status = _first_cause(diagnose(regimes.eq, status, fill(status, jnp.inf, regimes.T.dtype)))
+    # The last correction is within the tolerance, and brings P and K nearer still.
+    P, K = root.P + root.correction.P, root.point.K + root.correction.K
+    status = first_failure((fault == 0, fault), (status == 0, status))
+    return Found(P, K, root.point.R_inverse, scaling, status, root.residual, steps)
+
+
+@jax.custom_jvp
+def _root(regimes: Regimes, found: Found, solved: Flag) -> tuple[Matrix, Matrix]:
+    """P and K, as functions of the balanced equations that they solve."""
+    return found.P, found.K
+
+
+@_root.defjvp
+@in_operand_precision
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    root, (_, found, solved) = _root(*primals), primals
+    regimes, change, (P, K) = only_where(solved, (primals[0], tangents[0], root))
+    dG = jax.jvp(lambda x: x.residual(P, K), (regimes,), (change,))[1]
+    dP = solution_of(regimes.loop(K), dG, solved)
+    dE = jax.jvp(lambda x, P: x.gain_residual(P, K), (regimes, P), (change, dP))[1]
+    R_inverse = only_where(solved, found.R_inverse)
+    return root, (dP, -solve_with_inverse(regimes.weight(P), R_inverse, dE))
+
+
+def solve_regimes(regimes: Regimes, low: Regimes, wanted: Flag, dtype: Any) -> Found:
+    """Solve `regimes + low`, whose data were stored in `dtype`. P and K are in the user's units.
+
+    They are zero, with zero derivatives, where the status is a failure.
+    """
+    info = jnp.finfo(dtype)
+    found = for_each_problem(functools.partial(_find, float(info.eps)), (regimes, low, wanted))
+    scaling = found.scaling
+    P, K = scaling.from_scaled(found.P), scaling.gain_from_scaled(found.K)
+    # Entries that underflow must be negligible against the largest.
+    large_enough = worst(largest_entry(P)) >= float(info.tiny) / float(info.eps) ** 0.5
+    in_range = in_all(every(jnp.abs(P) <= float(info.max)) & every(jnp.abs(K) <= float(info.max)))
+    in_range &= large_enough | in_all(every(found.P == 0))
+    status = first_failure((found.status == 0, found.status), (in_range, Status.OUT_OF_RANGE))
+    solved = wanted & (status == 0)
+    scaling = only_where(solved, scaling, 1)
+    P, K = only_where(solved, _root(regimes.scaled(scaling), found, solved))
+    P, K = scaling.from_scaled(P), scaling.gain_from_scaled(K)
+    return found._replace(P=P, K=K, scaling=scaling, status=status)
