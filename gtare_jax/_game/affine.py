@@ -9,13 +9,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from .._primitives import double_double
+from .._primitives.double_double import DoubleDouble
 from .._primitives.elimination import has_cholesky_factor
 from .._primitives.floats import epsilon
 from .._primitives.matrices import eye_like, padded
 from .._runtime.concrete import is_concrete
-from .discount import is_impossible
+from .discount import factor_of, is_impossible
 from .shapes import Block
 
 TERMS = {
@@ -41,6 +44,7 @@ _LAST_COLUMNS = {
     "K2": "k2",
     "P_end": "p_end",
 }
+_DYNAMICS = ("A", "B1", "B2", "C", "D1", "D2")
 # The blocks that gain a row, and those that gain a column.
 _TALLER = ("A", "B1", "B2", "C", "D1", "D2", "Q", "W", "P", "P_end", "x0")
 _WIDER = ("A", "C", "Q", "W", "P", "P_end", "S1", "S2", "K1", "K2")
@@ -105,9 +109,30 @@ def discounted(parts: Mapping[str, Array]) -> dict[str, Array]:
         usable = possible & jnp.isfinite(X)
         return jnp.where(usable, factor * jnp.where(usable, X, 0), jnp.nan)
 
-    factors = dict.fromkeys(("A", "B1", "B2", "C", "D1", "D2"), jnp.exp(-rate / 2))
+    factors = dict.fromkeys(_DYNAMICS, jnp.exp(-rate / 2))
     factors["W"] = jnp.exp(-rate)
     return parts | {name: times(factors[name], X) for name, X in parts.items() if name in factors}
+
+
+def lost_in_discounting(
+    parts: Mapping[str, Array], errors: Mapping[str, Array]
+) -> dict[str, Array]:
+    """What the `discounted` blocks lack of the exact ones, if the given blocks lack `errors`."""
+    errors = dict(errors)
+    if "discount_rate" not in parts:
+        return errors
+    parts = lax.stop_gradient(dict(parts))
+    rate, rounded = parts["discount_rate"], discounted(parts)
+    blocks = {
+        name: DoubleDouble(X, errors.get(name, jnp.zeros_like(X)))
+        for name, X in parts.items()
+        if name in _DYNAMICS and X.size
+    }
+    if "h" in parts:
+        exact = {name: double_double.times(X, factor_of(rate / 2)) for name, X in blocks.items()}
+    else:
+        exact = {"A": double_double.add(blocks["A"], -rate / 2 * eye_like(parts["A"]))}
+    return errors | {name: (X.high - rounded[name]) + X.low for name, X in exact.items()}
 
 
 def has_offsets(parts: Mapping[str, Any]) -> bool:

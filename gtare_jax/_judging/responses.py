@@ -9,30 +9,40 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._game.affine import check_covariance, is_indefinite
+from .._game.affine import check_covariance, discounted, has_offsets, is_indefinite
 from .._game.arrays import as_operand
-from .._game.assembly import Parts, game_from, symmetric_part, to_parts, whole_parts
+from .._game.assembly import Parts, equation_from, whole_parts
+from .._game.equation import input_weight
 from .._game.game import Game, blocks_of
+from .._game.substitution import OTHER
 from .._primitives.extrema import minimum
-from .._primitives.matrices import eye_like
+from .._primitives.float64 import in_float64
+from .._primitives.matrices import eye_like, padded
 from .._primitives.products import matmul
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_with_bounded_cache
-from .._runtime.masking import all_finite, only_where, where_finite
+from .._runtime.masking import only_where
 from .._runtime.sharding import broadcast, on_each_device
 from .._solution.details import detailed
 from .._solution.messages import Messages
 from .._solution.solution import Solution, with_messages
-from .._solution.status import Status
+from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solver.methods.auto import Auto
-from .._solver.solve import solve_without_raising
-from .gains import is_stable
+from .._solver.offsets import input_status, masked
+from .._solver.whole_game import (
+    Problem,
+    in_range,
+    solve_quadratic_part,
+    solve_whole,
+    solve_with_terms,
+)
 
-_OTHER = {1: 2, 2: 1}
+_AUTO = Auto()
 # These say that a player who can stabilize the loop has no best way to do so.
 _UNBOUNDED = Status.R11_NOT_NEGATIVE, Status.R22_NOT_POSITIVE, Status.NO_SOLUTION_FOUND
 
@@ -53,64 +63,34 @@ class _ResponseMessages(Messages):
         }
 
 
-def _substituted(fixed: int, parts: Parts) -> tuple[Parts, Array]:
-    """The other player's game when this one plays Kx + k, and the constant that its cost lacks."""
-    free, R = _OTHER[fixed], from_stacks(symmetric_part(to_stacks(parts[f"R{fixed}{fixed}"])))
-    B, K, D = parts[f"B{fixed}"], parts[f"K{fixed}"], parts.get(f"D{fixed}")
-    S = parts.get(f"S{fixed}", jnp.zeros_like(K))
-    cross = parts["R12"] if free == 1 else parts["R12"].mT
-    added = {
-        "A": matmul(B, K),
-        "Q": matmul(K.mT, matmul(R, K) + 2 * S),
-        f"S{free}": matmul(cross, K),
-    }
-    added |= {} if D is None else {"C": matmul(D, K)}
-    zero = jnp.zeros_like(K[..., :1])
-    k, qu = parts.get(f"k{fixed}", zero), parts.get(f"qu{fixed}", zero)
-    slope = matmul(R, k) + qu
-    if f"k{fixed}" in parts or f"qu{fixed}" in parts:
-        added |= {"bias": matmul(B, k), "qx": matmul(K.mT, slope) + matmul(S.mT, k)}
-        added |= {f"qu{free}": matmul(cross, k)} | ({} if D is None else {"sigma": matmul(D, k)})
-    kept = {name: X for name, X in parts.items() if str(fixed) not in name}
-    new = kept | {name: X + kept[name] if name in kept else X for name, X in added.items()}
-    return new, matmul(k.mT, slope + qu)[..., 0, 0]
+def _reply(fixed: int, dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Solution, Array]:
+    """The solution with both strategies, and the drift that the replying player faces."""
+    parts, problem = inputs[0], Problem.against(inputs[0], [fixed], inputs[1])
+    given = {f"K{fixed}": parts[f"K{fixed}"]}
+    if not (has_offsets(parts) or "discount_rate" in parts):
+        reply = in_range(solve_quadratic_part(_AUTO, dtype, problem), dtype)
+    else:
+        reply = solve_whole(_AUTO, dtype, problem)
+        given[f"k{fixed}"] = _strategy(parts, fixed)[..., -1]
+    reply = dataclasses.replace(reply, **only_where(reply.success, given, jnp.nan))
+    return reply, problem.parts["A"]
 
 
-def _one_player_game(parts: Parts, fixed: int) -> tuple[Game, Array]:
-    def substitute(parts: Parts) -> tuple[Parts, Array]:
-        rank = parts["A"].ndim - 2
-        return where_finite(functools.partial(_substituted, fixed), broadcast(parts), rank)
-
-    new, constant = on_each_device(substitute, parts)
-    return game_from(new), constant
+def _strategy(parts: Parts, player: int) -> Array:
+    """[K k]."""
+    K = parts[f"K{player}"]
+    return jnp.concatenate([K, parts.get(f"k{player}", jnp.zeros_like(K[..., :1]))], -1)
 
 
 @jit_with_bounded_cache(32)
-def _against(game: Game, strategy: dict[str, Any], *, fixed: int) -> tuple[Game, Array, Parts]:
+def _best_response(game: Game, strategy: dict[str, Any], *, fixed: int) -> tuple[Any, Parts]:
+    def on_a_device(parts: Parts) -> tuple[Solution, Array]:
+        parts = broadcast(parts)
+        reply = functools.partial(_reply, fixed, parts["A"].dtype)
+        return in_float64(reply, (parts, input_status(parts)))
+
     parts = whole_parts(game, **strategy)
-    return *_one_player_game(parts, fixed), parts
-
-
-@jit_with_bounded_cache(32)
-def _with_both_players(reply: Solution, constant: Array, parts: Parts, *, fixed: int) -> Solution:
-    def complete(inputs: tuple[Solution, Array, Parts]) -> dict[str, Array]:
-        reply, constant, parts = broadcast(inputs, inputs[1].ndim)
-        K = parts[f"K{fixed}"]
-        fields = {f"K{fixed}": K}
-        if reply.c is not None and reply.average_cost is not None:
-            given = parts.get("discount_rate", jnp.zeros_like(K[..., :1, :1]))[..., 0, 0]
-            discounts, constant = reply.success & (given > 0), only_where(reply.success, constant)
-            rate = only_where(discounts, given, 1)
-            rate = -jnp.expm1(-rate) if "h" in parts else rate
-            fields |= {
-                f"k{fixed}": parts.get(f"k{fixed}", jnp.zeros_like(K[..., :1]))[..., 0],
-                "c": reply.c + only_where(discounts, constant / rate),
-                "average_cost": reply.average_cost + only_where(~discounts, constant),
-            }
-        return only_where(reply.success, fields, jnp.nan)
-
-    fields = on_each_device(complete, (reply, constant, parts), constant.ndim)
-    return dataclasses.replace(reply, **fields)
+    return on_each_device(on_a_device, parts), parts
 
 
 def best_response(
@@ -153,61 +133,95 @@ def best_response(
         raise TypeError("Give exactly one of K1 and K2: the gain that the other player replies to.")
     fixed, K, k, stray = (2, K2, k2, k1) if K1 is None else (1, K1, k1, k2)
     if stray is not None:
-        free = _OTHER[fixed]
+        free = OTHER[fixed]
         raise TypeError(f"k{free} is given, but with K{fixed} it is player {free} who replies.")
     strategy = {f"K{fixed}": as_operand(f"K{fixed}", K), f"k{fixed}": as_operand(f"k{fixed}", k)}
-    alone, constant, parts = _against(game, strategy, fixed=fixed)
-    solution = _with_both_players(
-        solve_without_raising(alone, Auto(), None), constant, parts, fixed=fixed
-    )
+    (solution, drift), parts = _best_response(game, strategy, fixed=fixed)
     given = blocks_of(game) | {name: X for name, X in strategy.items() if X is not None}
     solution = with_messages(solution, _ResponseMessages(given, game.discrete))
     if not throw:
         return solution
-    explain = detailed(solution, given, alone.A, alone.B1, alone.B2)
+    explain = detailed(solution, given, drift, parts[f"B{OTHER[fixed]}"])
     return raise_on_failure(solution, solution, explain, parts)
 
 
-@jit_with_bounded_cache(32)
-def _both_games(game: Game, companions: dict[str, Any]) -> tuple[list[Game], Parts]:
-    parts = to_parts(game, **companions)
-    of_game = {name: X for name, X in parts.items() if name != "X0"}
-    return [_one_player_game(of_game, fixed)[0] for fixed in (2, 1)], parts
+def _regret(free: int, dtype: np.dtype, parts: Parts, status: Array) -> tuple[Array, Array]:
+    """The rate at which a player loses against the best reply, as a weight on [x; 1]; and a status.
+
+    It is d'|R(P)|d, for the reply's P and the difference d between the two strategies.
+    """
+    others = {name: X for name, X in parts.items() if name not in (f"K{free}", f"k{free}")}
+    problem = Problem.against(others, [OTHER[free]], status)
+    reply = (solve_with_terms if has_offsets(parts) else solve_quadratic_part)(
+        _AUTO, dtype, problem
+    )
+    K, k = getattr(reply, f"K{free}"), getattr(reply, f"k{free}")
+    best = _strategy({f"K{free}": K} | ({} if k is None else {f"k{free}": k[..., None]}), free)
+    d = only_where(reply.success, _strategy(parts, free) - best)
+    eq, extras = equation_from(discounted(masked(problem.parts | {"P": reply.P}, reply.success)))
+    R = from_stacks(input_weight(*to_stacks((eq, extras["P"]))))
+    return (-1) ** free * matmul(d.mT, matmul(R, d)), reply.status
+
+
+def _gap(dtype: np.dtype, inputs: tuple[Parts, Array, Array]) -> Array:
+    """The cost of both regrets along the pair's own loop. It runs in float64.
+
+    That equals the difference of the replies' values, which would cancel near the saddle point.
+    """
+    parts, X0, status = inputs
+    n = parts["A"].shape[-1]
+    regrets = [_regret(free, dtype, parts, status) for free in OTHER if parts[f"B{free}"].shape[-1]]
+    M = sum((M for M, _ in regrets), padded(jnp.zeros_like(parts["A"]), (0, 1), (0, 1)))
+    loop = {name: X for name, X in parts.items() if name[0] not in "RSq"} | {"Q": M[..., :n, :n]}
+    if has_offsets(parts):
+        loop |= {"qx": M[..., :n, n:], "q0": M[..., n:, n:]}
+    problem = Problem.against(loop, list(OTHER), status)
+    found = (solve_with_terms if has_offsets(parts) else solve_quadratic_part)(
+        _AUTO, dtype, problem
+    )
+
+    known = found.success
+    unbounded = (found.status == Status.NOT_STABILIZED) | (found.status == Status.CRITICAL)
+    for _, status in regrets:
+        known &= status == 0
+        for cause in _UNBOUNDED:
+            unbounded |= status == cause
+    X0, P, *constants = only_where(known, (X0, found.P, found.c, found.average_cost))
+    gap = sum((X for X in constants if X is not None), jnp.sum(X0 * P, (-2, -1)))
+    # Only rounding can make it negative. The derivative is right even then.
+    gap -= lax.stop_gradient(minimum(gap, 0))
+    return only_where(~unbounded, only_where(known, gap, jnp.nan), jnp.inf)
 
 
 @jit_with_bounded_cache(32)
-def _gap(parts: Parts, highest: Solution, lowest: Solution) -> Array:
-    def of_each_game(inputs: tuple[Parts, Solution, Solution]) -> Array:
-        parts, highest, lowest = broadcast(inputs, rank)
-        X0 = parts.get("X0", eye_like(parts["A"]))
-        valid = all_finite(parts, rank) & ~is_indefinite(X0)
-        unbounded = ~is_stable(parts)
-        for status in _UNBOUNDED:
-            unbounded |= (highest.status == status) | (lowest.status == status)
-        known = valid & ~unbounded & highest.success & lowest.success
-        X0, difference = only_where(known, (X0, highest.P - lowest.P))
-        gap = jnp.sum(X0 * difference, (-2, -1))
-        # Only rounding can make it negative. The derivative is right even then.
-        gap -= lax.stop_gradient(minimum(gap, 0))
-        return only_where(~(valid & unbounded), only_where(known, gap, jnp.nan), jnp.inf)
+def _exploitability(game: Game, companions: dict[str, Any]) -> tuple[Array, Parts]:
+    def on_a_device(parts: Parts) -> Array:
+        parts = broadcast(parts)
+        own, X0 = input_status(parts), parts.pop("X0", eye_like(parts["A"]))
+        status = first_failure((own == 0, own), (~is_indefinite(X0), Status.INVALID_INPUT))
+        return in_float64(functools.partial(_gap, parts["A"].dtype), (parts, X0, status))
 
-    rank = parts["A"].ndim - 2
-    return on_each_device(of_each_game, (parts, highest, lowest), rank)
+    parts = whole_parts(game, **companions)
+    return on_each_device(on_a_device, parts), parts
 
 
-def exploitability(game: Game, K1: Any, K2: Any, X0: Any = None) -> Float[Array, "*batch"]:
-    """The sum of what each player could gain by deviating alone from a pair of gains.
+def exploitability(
+    game: Game, K1: Any, K2: Any, X0: Any = None, *, k1: Any = None, k2: Any = None
+) -> Float[Array, "*batch"]:
+    """The sum of what each player could gain by deviating alone from a pair of strategies.
 
-    It is trace(X0 (P_high - P_low)). P_high is the value of player 1's `best_response` to K2, and
-    P_low that of player 2's to K1. It is never negative, and it is zero at the saddle point. It
-    judges the quadratic part of the cost, with the discount: offsets and additive noise play no
-    part.
+    It is trace(X0 (P_high - P_low)). P_high is the value of player 1's `best_response` to player 2,
+    and P_low that of player 2's to player 1. With offsets or additive noise the difference of the
+    replies' `c` is added, or without a discount that of their `average_cost`. It is never negative,
+    and with a positive definite X0 it is zero only at the saddle point of the whole game.
 
     Args:
         game: The game.
         K1: Player 1's gain, m1 x n. `None` means zero.
         K2: Player 2's gain, m2 x n. `None` means zero.
-        X0: The second moment E[x x'] of the start, n x n. By default it is the identity.
+        X0: The second moment E[x x'] of a start of mean zero, n x n. By default it is the identity.
+        k1: Player 1's constant term, a vector of m1 entries. `None` means zero.
+        k2: Player 2's constant term, a vector of m2 entries. `None` means zero.
 
     Returns:
         The exploitability, with the batch's axes. It is infinite if the pair does not stabilize the
@@ -224,8 +238,8 @@ def exploitability(game: Game, K1: Any, K2: Any, X0: Any = None) -> Float[Array,
         >>> print(f"{gt.exploitability(game, 0.0, -1.0):.3f} {gt.exploitability(game, 0.0, 1.0)}")
         0.172 inf
     """
-    companions = {name: as_operand(name, X) for name, X in (("K1", K1), ("K2", K2), ("X0", X0))}
-    games, parts = _both_games(game, companions)
+    given = {"K1": K1, "K2": K2, "k1": k1, "k2": k2, "X0": X0}
+    gap, parts = _exploitability(game, {name: as_operand(name, X) for name, X in given.items()})
     if X0 is not None:
         check_covariance("X0", parts["X0"], "For a start at x0, pass the outer product x0 x0'.")
-    return _gap(parts, *(solve_without_raising(each, Auto(), None) for each in games))
+    return gap

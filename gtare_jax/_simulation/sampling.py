@@ -19,23 +19,24 @@ from .._linalg.exponential import Integrals, estimate_radius, integrals, integra
 from .._native.second_run import in_double_double
 from .._primitives.extrema import maximum, minimum
 from .._primitives.float64 import in_float64
-from .._primitives.matrices import padded
-from .._primitives.norms import diagonal
-from .._primitives.products import matmul
-from .._primitives.stacks import Matrix, block_diagonal, constant, rows, symmetric, t
+from .._primitives.norms import inner
+from .._primitives.products import matmul, mul
+from .._primitives.stacks import Matrix, block_diagonal, constant, identity, rows, symmetric, t
 from .._runtime.batching import may_be_any
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.concrete import is_concrete
-from .._runtime.masking import only_where
+from .._runtime.masking import for_each_entry, only_where
 from .._runtime.sharding import broadcast, on_each_device, vary_together
 from .._solver.offsets import input_status, masked
 from .rounding import CANCELLED, MARGIN, fits, largest_change, perturbed, tolerance_of
 
-# Up to this |A| dt no rounding error grows by more than e^4, so the error needs no estimate.
-_SHORT_STEP = 2
+_EPS = float(np.finfo(np.float64).eps)
+# Up to this |A| dt the error is a few roundings of the terms, and needs no samples. So many
+# squarings give the size of those terms.
+_SHORT_STEP, _SQUARINGS = 2, 3
 # Derivatives are computed in float64 alone, which must leave at most this relative error.
-_ROUGHEST = float(np.finfo(np.float64).eps) ** 0.25 / 2
+_ROUGHEST = _EPS**0.25 / 2
 
 
 def _joined(stacks: Parts) -> tuple[Matrix, Matrix, Matrix | None]:
@@ -81,12 +82,17 @@ def _split(n: int, parts: Parts, held: Parts) -> Parts:
     }
 
 
-def _terms(n: int, parts: Parts, span: Array, held: Parts) -> Parts:
-    """The sizes that the entries would have if nothing cancelled within the time `span`."""
-    drift, cost, _ = from_stacks(_joined(to_stacks(parts)))
-    roots = jnp.sqrt(abs(from_stacks(diagonal(to_stacks(held["M"])))))
-    inputs = padded(abs(drift[..., n:]), columns=(n, 0))
-    return {"E": span * inputs, "M": span * abs(cost) + roots * roots.mT, "W": 0 * cost}
+def _terms(n: int, span: Matrix, stacks: Parts) -> Parts:
+    """About what `_hold` would give for the time `span` if no terms cancelled."""
+
+    def integrate(A: Matrix, h: Matrix, M: Matrix, W: Matrix | None, rate: object) -> Integrals:
+        E = identity(A) + span * A / 2**_SQUARINGS
+        for _ in range(_SQUARINGS):
+            E = mul(E, E)
+        M, W = span * mul(t(E), M, E), None if W is None else span * mul(E, W, t(E))
+        return Integrals(E, M, W, None if W is None else inner(M, W))
+
+    return _hold(integrate, n, jax.tree.map(abs, stacks))
 
 
 def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array]:
@@ -128,17 +134,14 @@ def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array
         X = lax.stop_gradient(abs(jnp.stack([matrices[name] for name in held], -3)))
         return matmul(matmul(groups, X), groups.T)
 
-    errors = MARGIN * of_blocks(jax.tree.map(largest_change, samples, held))
-    sizes, floors = of_blocks(held), CANCELLED * of_blocks(_terms(n, parts, span, held))
-
-    def within(tolerance: float) -> Array:
-        allowed = tolerance * (sizes + floors / tolerance_of(np.float64))
-        return ~long | (errors <= allowed).all((-3, -2, -1))
-
-    accurate = within(tolerance_of(dtype))
-    if dtype != np.float64:
-        return _split(n, parts, held), usable & accurate
-    usable &= within(_ROUGHEST)
+    sizes, terms = of_blocks(held), from_stacks(_terms(n, *to_stacks((span, parts))))
+    sampled = of_blocks(jax.tree.map(largest_change, samples, held))
+    errors = MARGIN * jnp.where(for_each_entry(long, sizes), sampled, _EPS * of_blocks(terms))
+    accurate = (errors <= tolerance_of(dtype) * sizes).all((-3, -2, -1))
+    # A block that is zero but for cancellation has a derivative of the size of its terms.
+    terms["E"] = terms["E"].at[..., :n].set(0)
+    allowed = max(_ROUGHEST, tolerance_of(dtype)) * sizes + CANCELLED * of_blocks(terms)
+    usable &= ~long | (errors <= allowed).all((-3, -2, -1))
     work = functools.partial(_hold, integrals_in_one_loop, n)
     held = in_double_double(work, parts, held, (usable & ~accurate)[..., None, None])
     return _split(n, parts, held), usable

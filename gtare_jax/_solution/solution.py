@@ -57,7 +57,9 @@ class Solution(Indexable, eqx.Module):
         p: The linear term of the value, a vector of n entries.
         c: The value of the state 0. Without a discount it is set to 0, so that the value measures
             the cost of a start at x against one at 0.
-        average_cost: The long-run cost for each unit of time. With a discount it is 0.
+        average_cost: The long-run cost of these strategies for each unit of time, without any
+            discount. It is NaN if the loop is not stable without the discount, or its cost could
+            not be certified.
 
     Example:
         >>> import gtare_jax as gt

@@ -6,25 +6,31 @@ They are solved together, because forming A + BK would lose digits to a large ga
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._game.affine import are_impossible, homogeneous
-from .._game.assembly import Parts, equation_from, whole_parts
+from .._game.assembly import Parts, equation_from
 from .._game.equation import cross_weight, input_weight
-from .._game.game import Game
 from .._linalg.division import invert, left_divide
-from .._primitives.matrices import eye_like, padded
+from .._primitives.floats import epsilon
+from .._primitives.matrices import eye_like, padded, size_of
 from .._primitives.products import matmul
+from .._runtime.batching import may_be_any
 from .._runtime.chunks import from_stacks, to_stacks
-from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.masking import all_finite, only_where
-from .._runtime.sharding import broadcast, on_each_device
 from .._solution.solution import Solution
 from .._solution.status import Status, first_failure
+
+# The errors that P, K and the products of the data are taken to have, as multiples of eps.
+_ROUNDINGS = 16
+# Up to this condition number for each unknown, the offsets keep about eleven digits of their terms.
+_EASY_CONDITION = 1e3
 
 
 class Offsets(NamedTuple):
@@ -34,7 +40,7 @@ class Offsets(NamedTuple):
     k: Array
     c: Array
     average_cost: Array
-    regular: Array  # whether their equations have one solution
+    regular: Array  # whether their equations have one solution, and it is accurate
 
 
 class LinearTerms(NamedTuple):
@@ -85,13 +91,34 @@ def root_of(M: Array, b: Array) -> tuple[Array, Array]:
     return left_divide(*only_where(~singular, (M, inverse, -b))), ~singular
 
 
-def _of_one_regime(parts: Parts) -> Offsets:
+def _are_accurate(parts: Parts, terms: LinearTerms, inverse: Array, y: Array) -> Array:
+    """Whether p, k and the cost rate are within tolerance, by the bound of Skeel (1979)."""
+    n, eps = parts["A"].shape[-1], epsilon(y)
+    sizes = jax.tree.map(abs, linear_terms(jax.tree.map(abs, parts)))
+    error = _ROUNDINGS * eps * matmul(abs(inverse), matmul(sizes.M, abs(y)) + sizes.b)
+    (p, k), (in_p, in_k) = (jnp.split(X, [n], -2) for X in (y, error))
+    in_cost = 2 * matmul(in_p.mT, abs(terms.bias)) + 2 * matmul(in_k.mT, abs(matmul(terms.R, k)))
+    cost = abs(terms.cost_rate(p, k)) + eps**0.25 * abs(terms.noise_cost)
+    pairs = (in_p, p), (in_k, k), (in_cost, cost)
+    each = [size_of(error) <= 4 * eps**0.5 * size_of(X) for error, X in pairs]
+    return (each[0] & each[1] & each[2])[..., 0, 0]
+
+
+def offsets_of(parts: Parts) -> Offsets:
+    """For parts that hold P and the gains. The average cost of a discounted game is left at 0."""
     terms = linear_terms(parts)
-    both, regular = root_of(terms.M, terms.b)
+    inverse, singular = invert(terms.M)
+    both = left_divide(*only_where(~singular, (terms.M, inverse, -terms.b)))
+    # Well-conditioned equations lose digits only where their terms cancel, as in exact tracking.
+    condition = jnp.sum(abs(inverse * terms.M.mT), (-2, -1)) / terms.M.shape[-1]
+    easy = condition <= _EASY_CONDITION
+    check = functools.partial(_are_accurate, *lax.stop_gradient((parts, terms, inverse, both)))
+    accurate = easy | lax.cond(may_be_any(~easy), check, lambda: easy)
+
     p, k = jnp.split(both, [parts["A"].shape[-1]], -2)
     cost_rate, is_discounted = terms.cost_rate(p, k), terms.rate > 0
     c = jnp.where(is_discounted, cost_rate / jnp.where(is_discounted, terms.rate, 1), 0)
-    return Offsets(p, k, c, jnp.where(is_discounted, 0, cost_rate), regular)
+    return Offsets(p, k, c, jnp.where(is_discounted, 0, cost_rate), accurate & ~singular)
 
 
 def input_status(parts: Parts) -> Array:
@@ -130,19 +157,3 @@ def completed(solution: Solution, status: Array, found: Offsets) -> Solution:
         for name, X in numbers.items()
     }
     return dataclasses.replace(solution, **fields, status=status, success=status == 0)
-
-
-@jit_with_bounded_cache(32)
-def with_offsets(game: Game, solution: Solution) -> Solution:
-    """The solution of a whole game, from that of its quadratic part."""
-    parts = whole_parts(game, P=solution.P, K1=solution.K1, K2=solution.K2)
-    solver = lax.broadcast_to_rank(solution.status[..., None, None], parts["A"].ndim)
-
-    def complete(inputs: tuple[Parts, Array]) -> tuple[Array, Offsets]:
-        parts, solver = broadcast(inputs)
-        own = input_status({k: X for k, X in parts.items() if k not in ("P", "K1", "K2")})
-        status = jnp.where(own == 0, solver[..., 0, 0], own)
-        found = _of_one_regime(masked(parts, status == 0))
-        return status_with(found, status), found
-
-    return completed(solution, *on_each_device(complete, (parts, solver)))

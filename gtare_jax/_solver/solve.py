@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._game.arrays import as_operand
-from .._game.assembly import Parts, quadratic_part, to_parts
+from .._game.assembly import Parts, to_parts
 from .._game.game import FIELDS, Game, blocks_of, has_terms
 from .._native.lowering import uses_cxx
 from .._runtime.compiling import is_eager, jit_with_bounded_cache
@@ -22,9 +22,9 @@ from .._solution.throw import raise_on_failure
 from .derivatives import differentiable
 from .methods.auto import Auto
 from .methods.method import Method
-from .offsets import with_offsets
 from .pipeline import apply_fallback, start_solve
 from .result import Result
+from .whole_game import solve_with_offsets
 
 _AUTO = Auto()
 
@@ -92,7 +92,7 @@ def solve_without_raising(
 ) -> Solution:
     """`solve` with `throw=False`. Without `signs`, R(P) may have any signature."""
     if has_terms(game):
-        solution = with_offsets(game, _solve_quadratic(quadratic_part(game), method, P0, signs))
+        solution = solve_with_offsets(game, P0, method=method)
         return with_messages(solution, Messages(blocks_of(game), game.discrete))
     return _solve_quadratic(game, method, P0, signs)
 
@@ -126,6 +126,7 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
     With a discount, P and K are those of the game whose A is A + log(discount) I / 2, or in
     discrete time whose A, B, C and D are multiplied by sqrt(discount). It is that loop which is
     stable. Offsets and additive noise leave P and K as they are, and take one more linear solve.
+    A game with any of these terms is solved in float64, and the results are rounded to its type.
 
     Args:
         game: The game. Its dtype is that of the results and of the certificate.

@@ -64,17 +64,17 @@ def test_a_best_response_with_every_term(fixed, discrete):
 def test_exploitability_is_the_gap_between_the_replies(discrete):
     x = affine.games(N, 2, COUNT, discrete)
     game, K = near_the_saddle_point(x, discrete)
-    K1, K2, *_ = strategies(K).values()
-    found = gt.exploitability(game, K1, K2, x["W"])
+    found = gt.exploitability(game, X0=x["W"], **strategies(K))
     for index in range(COUNT):
-        blocks = affine.homogeneous(one(x, index), discrete)[0]
+        blocks, W = affine.homogeneous(one(x, index), discrete)
         high, low = (policy_iteration(blocks, K[index], k, discrete)[0] for k in (1, 2))
-        expected = np.sum(x["W"][index] * (high - low)[:N, :N])
-        np.testing.assert_allclose(found[index], expected, rtol=1e-8)
+        gap, discount = high - low, x["discount"][index]
+        c = gap[N, N] + np.sum(W * gap) / (1 - discount if discrete else -np.log(discount))
+        np.testing.assert_allclose(found[index], np.sum(x["W"][index] * gap[:N, :N]) + c, rtol=1e-8)
 
-    saddle = gt.solve(game)
-    at_the_saddle = gt.exploitability(game, saddle.K1, saddle.K2, x["W"])
-    assert np.all((at_the_saddle >= 0) & (at_the_saddle < 1e-11))
+    saddle = strategies(affine.gain_of(gt.solve(game)))
+    at_the_saddle = gt.exploitability(game, X0=x["W"], **saddle)
+    assert np.all((at_the_saddle >= 0) & (at_the_saddle < 1e-20))
 
 
 @DOMAINS
@@ -82,7 +82,7 @@ def test_any_pair_is_exploitable_and_infinitely_so_only_with_cause(discrete):
     x, kinds = affine.games(N, 2, COUNT, discrete), set()
     for distance in (0.2, 0.4, 0.7, 1, 1.5, 3):
         game, K = near_the_saddle_point(x, discrete, distance)
-        found = gt.exploitability(game, *list(strategies(K).values())[:2], x["W"])
+        found = gt.exploitability(game, X0=x["W"], **strategies(K))
         assert np.all(found > 0)
         for index in range(COUNT):
             blocks = affine.homogeneous(one(x, index), discrete)[0]
@@ -138,6 +138,29 @@ def test_with_one_player_it_is_the_excess_cost():
     game = gt.Game(A=0.0, B2=1.0, Q=1.0, R22=1.0)
     np.testing.assert_allclose(gt.exploitability(game, None, -2.0, X0=3.0), 3 * 0.25)
     np.testing.assert_allclose(gt.best_response(game, K2=-2.0).P, 1.25)
+
+
+@pytest.mark.slow
+def test_a_missing_constant_term_is_exploitable():
+    # Under K2 = 1 - sqrt(2) the mean is (5 + k2) / sqrt(2), and the cost is (k2 - best)^2 too high.
+    game, K2 = gt.Game(A=-1, B2=1, Q=1, R22=1, W=1, bias=5), 1 - 2**0.5
+    best, misses = -5 * (1 - 0.5**0.5), np.array([5 * (1 - 0.5**0.5), 1e-6, 0])
+    found = gt.exploitability(game, None, K2, k2=(best + misses)[:, None])
+    np.testing.assert_allclose(found, misses**2, 1e-8, 1e-28)
+
+
+def test_a_small_exploitability_keeps_its_digits():
+    # The cost of K2 = -k is (1 + k^2) / 2k.
+    k = 1 + 2.0**-22
+    found = gt.exploitability(gt.Game(A=0.0, B2=1.0, Q=1.0, R22=1.0), None, -k)
+    np.testing.assert_allclose(found, (k - 1) ** 2 / (2 * k), 1e-8)
+
+
+def test_a_large_gain_that_cancels_the_plant():
+    # A + B2 K2 is -1 - 2^-40 exactly, but the product rounds in float64.
+    B, K = 2.0**20 + 2.0**-20, -(2.0**20) - 2.0**-20
+    reply = gt.best_response(gt.Game(A=2.0**40 + 1, B2=B, Q=1.0, R22=0.0), K2=K)
+    np.testing.assert_allclose(reply.P, 0.5 / (1 + 2.0**-40), 1e-14)
 
 
 def test_errors_name_the_cause():

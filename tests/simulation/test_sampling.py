@@ -77,6 +77,20 @@ def test_the_discounted_cost_of_noise_and_its_derivative():
     np.testing.assert_allclose(slope, -np.exp(-rate * dt) * np.expm1(-2 * a * dt) / (2 * a), 1e-9)
 
 
+def test_the_difference_of_two_nearly_equal_systems():
+    # The cost is (x1 - x2)^2, where both follow the bias 1 at nearly the same rate.
+    gap, Q = 2.0**-23, [[1, -1], [-1, 1]]
+    A = np.stack([np.diag([0, -gap]), np.diag([-9, -9 - gap])])
+    found = gt.discretize(gt.Game(A=A, Q=Q, bias=[1, 1]), 1.0).q0
+    with flint.ctx.workprec(300):
+        for k, (a, b) in enumerate([(flint.arb(2) ** -70, flint.arb(gap)), (9, 9 + gap)]):
+            terms = [(1 / flint.arb(a) - 1 / flint.arb(b), 0), (-1 / flint.arb(a), a)]
+            terms.append((1 / flint.arb(b), b))
+            pairs = [(u * v, flint.arb(r) + flint.arb(s)) for u, r in terms for v, s in terms]
+            exact = sum(w if r == 0 else -w * (-r).expm1() / r for w, r in pairs)
+            assert found[k] == pytest.approx(float(exact), 6e-8, 0)
+
+
 def test_a_short_step_keeps_the_rate():
     game = gt.Game(A=np.float32(-1), Q=1, discount=0.5)
     assert gt.discretize(game, 2.0).discount == pytest.approx(0.25)

@@ -20,12 +20,14 @@ def test_the_value_solves_the_game_with_one_more_state(discrete):
     blocks["discount"][::2] = 1
     solution = gt.solve(gt.Game(**blocks, discrete=discrete))
     assert not np.any(solution.c[::2])
-    assert not np.any(solution.average_cost[1::2])
+    strategies = {name: getattr(solution, name) for name in ("K1", "K2", "k1", "k2")}
+    average = gt.average_cost(gt.Game(**blocks, discrete=discrete), **strategies)
+    np.testing.assert_allclose(solution.average_cost, average, 1e-10)
     for i, (V, K) in enumerate(
         zip(affine.value_of(solution), affine.gain_of(solution), strict=True)
     ):
         G, expected = affine.riccati(one(blocks, i), V, discrete)
-        G[-1, -1] -= solution.average_cost[i]
+        G[-1, -1] -= 0 if i % 2 else solution.average_cost[i]
         np.testing.assert_allclose(G, 0, atol=1e-11 * abs(V).max())
         np.testing.assert_allclose(K, expected, atol=1e-11)
 
@@ -45,6 +47,7 @@ def test_a_discount_allows_a_plant_that_cannot_be_stabilized():
     solution, P = gt.solve(game), 1 / (1 - 0.5 * 1.21)
     assert (solution.P[0, 0], solution.c) == pytest.approx((P, 2 * P))
     assert not gt.is_mean_square_stable(game)
+    assert np.isnan(solution.average_cost)
 
 
 def test_many_references_share_one_plant():
