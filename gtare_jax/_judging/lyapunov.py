@@ -1,71 +1,58 @@
 """The Lyapunov equation of a stable system."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._game.arrays import as_switch, require
-from .._game.assembly import Parts, blocks_to_parts, equation_from
-from .._game.scaling import balance_system
+from .._game.assembly import Parts, assemble, blocks_to_parts
 from .._game.shapes import Block, conform, refuse_ambiguous_noise
 from .._linalg.lyapunov import Lyapunov
-from .._primitives.floats import ratio
-from .._primitives.norms import largest_entry
-from .._primitives.stacks import Matrix, symmetric
-from .._runtime.batching import as_single_lane_stacks
-from .._runtime.chunks import from_stacks, to_stacks
+from .._primitives.float64 import in_float64
+from .._primitives.floats import epsilon
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import on_each_device
 from .._solution.messages import Messages, with_advice
 from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
-from .._solver import derivatives
-from .stability import Stability, stability
+from .._solver.offsets import input_status
+from .certified import certified
+from .statement import Form, Formula, Stacks, Statement
 
 Result = TypeVar("Result")
 
-# Where X itself is the result, the solve aims for a relative residual of eps to this power.
-_ALL_DIGITS = 0.9
 
+def checked(
+    form: Form, parts: Parts, prepare: Callable[[Parts], Parts] = dict
+) -> tuple[list[Array], Array]:
+    """The `certified` results of a form for a game's parts, in their type, and a status.
 
-def _scales(problem: tuple[Lyapunov, Matrix]) -> Matrix:
-    """Scales that give M a diagonal of like entries, as far as balancing the system allows."""
-    L, M = problem
-    return balance_system(L, ratio(M, largest_entry(M))).state
+    `prepare` makes the form's data from valid parts. It must not round them.
+    """
+    rounding = epsilon(parts["A"])
 
+    def in_wide_type(problem: tuple[Parts, Array]) -> tuple[list[Array], Array]:
+        data = prepare(problem[0])
+        # NaN tells the solver not to try.
+        return certified(form, data | {"A": only_where(problem[1], data["A"], jnp.nan)}, rounding)
 
-def solve_balanced(L: Lyapunov, M: Array, rate: Array, stable: Array) -> Array:
-    """X with L(X) + M = 0, for systems in a well-conditioned basis. X is zero unless `stable`."""
-    L, M = from_stacks(to_stacks(L).time_scaled(to_stacks(rate))), M / rate
-    # Only with noise does the iteration stop on a norm of X, which would miss its small entries.
-    noisy = L.C is not None
-    state = (
-        as_single_lane_stacks(_scales, lax.stop_gradient((L, M)))
-        if noisy
-        else jnp.ones_like(M[..., :1])
-    )
-    return derivatives.solve_lyapunov(L, M, state, stable, _ALL_DIGITS)
+    def on_a_device(parts: Parts) -> tuple[list[Array], Array]:
+        given = input_status(parts)
+        results, status = in_float64(in_wide_type, (parts, given == 0))
+        in_range = all_finite(jax.tree.map(lambda X: jnp.where(X == X, X, 0), results), given.ndim)
+        status = first_failure(
+            (given == 0, given),
+            (status == 0, status),
+            (in_range, Status.OUT_OF_RANGE),
+            (all_finite(results, given.ndim), Status.PRECISION_EXHAUSTED),
+        )
+        return only_where(status == 0, results, jnp.nan), status
 
-
-def solve_if_stable(L: Lyapunov, M: Array, verdict: Stability) -> Array:
-    """X with L(X) + M = 0. For an unstable system it is NaN, with zero derivatives."""
-    stable = verdict.stable & all_finite(M, M.ndim - 2)[..., None, None]
-    L, M, basis = to_stacks(only_where(stable, (L, M, verdict.basis)))
-    L, M = from_stacks((L.in_basis(basis), basis.form(M)))
-    X = basis.old_form(to_stacks(solve_balanced(L, M, verdict.rate, stable)))
-    return only_where(stable, from_stacks(symmetric(X) if L.symmetric else X), jnp.nan)
-
-
-def status_of(X: Array, data: Any, verdict: Stability) -> Array:
-    """Why `solve_if_stable` gave NaN, if it did, for an equation that was made from these data."""
-    return first_failure(
-        (all_finite(data, X.ndim - 2), Status.NONFINITE_INPUT),
-        (verdict.stable[..., 0, 0], Status.NOT_STABILIZED),
-        (all_finite(X, X.ndim - 2), Status.PRECISION_EXHAUSTED),
-    )
+    return on_each_device(on_a_device, parts)
 
 
 def report(result: Result, status: Array, parts: Parts) -> Result:
@@ -78,13 +65,17 @@ def report(result: Result, status: Array, parts: Parts) -> Result:
     texts = {
         Status.NOT_STABILIZED: f"{system} {fault}. A margin within rounding counts as none."
         + messages.only(" decay_rate(game, K1, K2) tells how far it is from stable.", "K1"),
-        Status.PRECISION_EXHAUSTED: f"{system} is stable, but its Lyapunov equation could not be "
-        "solved: it is too close to instability, or the solution is out of range.",
+        Status.PRECISION_EXHAUSTED: f"Precision is exhausted. {system} is so far from normal, or "
+        "so stiff, that rounding hides its stability or the solution of its Lyapunov equation.",
+        Status.OUT_OF_RANGE: "The result is out of range: it is too large for its floating-point "
+        "type. Rescale the states or the weights.",
     }
 
     def explain(cause: Status) -> str:
         text = texts.get(cause) or messages.of(cause.name)
-        return with_advice(text, cause.name, parts["A"].dtype)
+        # The equation is solved in float64 in any case.
+        is_wide = cause in (Status.NOT_STABILIZED, Status.PRECISION_EXHAUSTED)
+        return text if is_wide else with_advice(text, cause.name, parts["A"].dtype)
 
     return raise_on_failure(result, status, explain, parts)
 
@@ -92,19 +83,19 @@ def report(result: Result, status: Array, parts: Parts) -> Result:
 _LYAPUNOV_BLOCKS = {"A": Block("n", "n"), "M": Block("n", "n"), "C": Block("n", "n", noise=True)}
 
 
+def _form(data: Stacks) -> Statement:
+    eq = assemble(data)
+    formula = Lyapunov(eq.A, eq.C, eq.h, symmetric=False), data["M"]
+    return Statement(*(Formula(*X, lambda X: [X]) for X in (formula, jax.tree.map(abs, formula))))
+
+
 @jit_with_bounded_cache(32)
 def _solve_lyapunov(
     A: Array, M: Array, C: Array | None, *, discrete: bool
 ) -> tuple[Array, Array, Parts]:
-    def solve(parts: Parts) -> tuple[Array, Array]:
-        eq, extras = equation_from(parts)
-        L = Lyapunov(eq.A, eq.C, eq.h, symmetric=False)
-        verdict = stability(L)
-        X = solve_if_stable(L, extras["M"], verdict)
-        return X, status_of(X, (L, extras), verdict)
-
     parts = blocks_to_parts({"A": A, "Q": M, "C": C}, discrete, M=M)
-    return *on_each_device(solve, parts), parts
+    (X,), status = checked(_form, parts)
+    return X, status, parts
 
 
 def solve_lyapunov(
@@ -120,11 +111,11 @@ def solve_lyapunov(
         throw: Whether a failure raises. If not, X is NaN, with zero derivatives.
 
     Returns:
-        X, of shape (*batch, n, n).
+        X, of shape (*batch, n, n). Before it is rounded, its relative error is at most 6e-8.
 
     Raises:
-        SolveError: With `throw`, if the system is not mean-square stable or the data are not
-            finite.
+        SolveError: With `throw`, if the system is not mean-square stable, the data are not
+            finite, or X cannot be found to that tolerance.
 
     Example:
         >>> import gtare_jax as gt

@@ -1,9 +1,13 @@
-"""The rightmost eigenvalue of a Lyapunov operator with noise, by inverse iteration.
+"""The rightmost eigenvalue of a closed loop's Lyapunov operator, with a check of its error.
 
-That eigenvalue is real, and its left and right eigenvectors are positive semidefinite matrices
-(Schneider and Vidyasagar, 1970). The inverse of s - L maps semidefinite matrices to semidefinite
-ones exactly when the shift s lies to the right of it. So each step also tells on which side its
-shift was, and the iteration cannot be drawn to another eigenvalue.
+Without noise it comes from the poles. With noise it is found by inverse iteration. It is real, and
+its left and right eigenvectors are positive semidefinite matrices (Schneider and Vidyasagar, 1970).
+The inverse of s - L maps semidefinite matrices to semidefinite ones exactly when the shift s lies
+to the right of it. So each step also tells on which side its shift was, and the iteration cannot be
+drawn to another eigenvalue.
+
+A loop here has no h. A discrete one holds its whole transition matrix, because A - I would lose the
+digits of a small pole.
 """
 
 import functools
@@ -15,31 +19,36 @@ from jax import lax
 from jaxtyping import Array
 
 from .._game.scaling import balance_system
-from .._linalg.basis import Basis, normalizing
+from .._linalg.basis import Basis
+from .._linalg.eigenvalues import best_eigenvalue, spectrum_of
 from .._linalg.lyapunov import Lyapunov
 from .._native import operations
+from .._native.lowering import map_in_jax, rescue_in_jax
 from .._primitives.elimination import is_positive_definite
-from .._primitives.extrema import maximum
+from .._primitives.extrema import maximum, min_over
 from .._primitives.floats import epsilon, ratio, scale_of
-from .._primitives.loops import blank, choose, iterate
-from .._primitives.norms import every, inner, largest_entry, norm, squared_norm
+from .._primitives.loops import choose, iterate
+from .._primitives.norms import inner, largest_entry, norm, squared_norm
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows
-from .._runtime.batching import as_single_lane_stacks
-from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.batching import over_problems
+from .._runtime.chunks import all_at_once, from_stacks, to_stacks
 from .._runtime.compiling import in_operand_precision
-from .._runtime.masking import only_where
 from .._solver import derivatives
+from .bracketing import Mode, applied, bracket, shifted
+from .certified import certificate_of
+from .refinement import transformed
+from .statement import TOLERANCE
 
 # A new shift lies this fraction of the way from the estimate to the last good shift.
 _APPROACH = 1 / 16
 # The most steps. They are enough to bisect once for every bit of a float64, and then to converge.
 _STEPS = 80
-# An eigenvalue that is ill-conditioned is sought again in a better basis, up to so many times in
-# all.
-_BASES = 4
-# Powers of eps: the residual of a converged eigenvector, the error that the eigenvalue should have,
-# and the error beyond which it is NaN.
-_VECTOR_DIGITS, _WANTED_DIGITS, _LEAST_DIGITS = 0.93, 0.75, 0.4
+# Powers of eps: the residual of a converged eigenvector, and the largest of one that has stalled.
+_VECTOR_DIGITS, _WANTED_DIGITS = 0.93, 0.75
+# An eigenvalue that comes out as zero is checked to this many rounding errors of the operator.
+_ZERO_ROUNDINGS = 256
+# At this share of the gap to the next mode, an eigenvalue behaves as if it were alone.
+_SHARE_OF_THE_GAP = 1 / 8
 
 
 class _Search(NamedTuple):
@@ -65,7 +74,7 @@ def _resolvent(L: Lyapunov, shift: Number, M: Matrix, active: Flag) -> Matrix:
     return X / norm(X)
 
 
-def _search(L: Lyapunov, active: Flag) -> _Search:
+def _search(L: Lyapunov) -> _Search:
     adjoint, size, eps = L.adjoint(), L.size(), epsilon(L.A)
     eye = jnp.broadcast_to(identity(L.A), L.A.shape)
 
@@ -79,7 +88,7 @@ def _search(L: Lyapunov, active: Flag) -> _Search:
         return _Search(X, Y, value, residual, below, above, stalled)
 
     def running(now: _Search) -> Flag:
-        return active & (now.residual > eps**_VECTOR_DIGITS) & ~now.stalled
+        return (now.residual > eps**_VECTOR_DIGITS) & ~now.stalled
 
     def step(now: _Search) -> _Search:
         inside = (now.below < now.value) & (now.value < now.above)
@@ -109,35 +118,98 @@ def _operator(loop: Lyapunov, discrete: bool) -> tuple[Lyapunov, Number]:
     return Lyapunov(loop.A / unit - identity(loop.A), loop.C / unit, jnp.ones_like(unit)), unit
 
 
-class _Mode(NamedTuple):
-    basis: Basis
-    X: Matrix
-    Y: Matrix
-    error: Number  # of the eigenvalue, relative to |L|
+def _slowest_pole(A: Array, spectrum: Array, discrete: bool) -> Array:
+    return best_eigenvalue(A, spectrum, jnp.abs if discrete else jnp.real)[..., None, None]
 
 
-def _find(discrete: bool, loop: Lyapunov) -> _Mode:
-    eye, eps = identity(loop.A), epsilon(loop.A)
+class _Estimate(NamedTuple):
+    """In discrete time its sizes are relative to the value."""
 
-    def running(state: tuple[_Mode, Basis]) -> Flag:
-        return state[0].error > eps**_WANTED_DIGITS
+    value: Number
+    scale: Number  # that the tolerance is relative to
+    residual: Number | float
+    gap: Number | float  # to the next mode, or 0 if that is not known
 
-    def in_next_basis(state: tuple[_Mode, Basis]) -> tuple[_Mode, Basis]:
-        best, basis = state
-        L = _operator(loop.in_basis(basis), discrete)[0]
-        found = _search(L, running(state))
-        error = (found.residual + eps) / jnp.abs(inner(found.X, found.Y))
-        best = choose(error < best.error, _Mode(basis, found.X, found.Y, error), best)
-        # In a basis that makes a certificate the identity, no state grows faster than its shift.
-        shift = found.above + eps**0.5 * L.size()
-        X = _resolvent(L, shift, eye, running((best, basis)))
-        return best, basis.then(normalizing(jnp.where(every(jnp.isfinite(X)), X, eye))[0])
 
-    scales = balance_system(Lyapunov(loop.A - int(discrete) * eye, loop.C, None)).state
-    basis = Basis.of_scaling(scales)
-    none = blank(lambda: _Mode(basis, loop.A, loop.A, fill(loop.A, 0)), loop.A)
-    first = none._replace(error=fill(loop.A, jnp.inf)), basis
-    return iterate(in_next_basis, first, running, _BASES)[0]
+def _from_the_poles(discrete: bool, A: Array, spectrum: Array) -> _Estimate:
+    pole, poles = _slowest_pole(A, spectrum, discrete), spectrum[..., None, :]
+    if discrete:
+        value, scale, gaps = abs(pole) ** 2, abs(jnp.log(pole)), 1 - abs(poles) / abs(pole)
+    else:
+        value, scale, gaps = 2 * pole.real, abs(pole), pole.real - poles.real
+    apart = abs(poles - pole) / (abs(pole) if discrete else 1)
+    gaps = jnp.where(poles == jnp.conj(pole), apart, gaps)
+    is_repeated = (poles == pole).sum(-1, keepdims=True) > 1
+    gap = min_over(jnp.where(poles == pole, 1, gaps), -1, keepdims=True)
+    return _Estimate(value, 2 * scale, 0 * value, jnp.where(is_repeated, 0, 2 * gap))
+
+
+def _by_iteration(discrete: bool, loop: Lyapunov) -> Mode:
+    X, Y = _search(_operator(loop, discrete)[0])[:2]
+    image = applied(loop, X, discrete)
+    value = inner(Y, image) / inner(Y, X)
+    residual = norm(image - value * X) / (value if discrete else 1)
+    estimate = _Estimate(value, abs(jnp.log(value) if discrete else value), residual, 0)
+    return _checked(discrete, (loop, estimate))._replace(X=X, Y=Y)
+
+
+def _checked(discrete: bool, problem: tuple[Lyapunov, _Estimate]) -> Mode:
+    """The estimate, which is `found` if a certificate a little to its right confirms it.
+
+    That certificate's size, times the distance, bounds the factor by which the eigenvalue magnifies
+    a residual. The distance is far less than the gap, or else is the tolerance.
+    """
+    (loop, (value, scale, residual, gap)), eps = problem, epsilon(problem[0].A)
+    size = shifted(loop, value, True).size() + 1 if discrete else maximum(loop.size(), 1)
+    allowed = jnp.where(scale == 0, _ZERO_ROUNDINGS * eps * size, TOLERANCE / 2 * scale)
+    distance = maximum(allowed, _SHARE_OF_THE_GAP * gap)
+    L = shifted(loop, value * (1 + distance) if discrete else value + distance, discrete)
+    X, margin = certificate_of(L)
+    found = (margin > 0.5) & ((residual + eps * size) * norm(X) * distance < allowed / 4)
+    if discrete:
+        vanishes = largest_entry(applied(jax.tree.map(abs, loop), identity(X), True)) == 0
+        value, found = jnp.where(vanishes, 0, value), found | vanishes
+    # Next to the eigenvalue, X shows on which states its modes live.
+    X = jnp.where(distance > allowed, 0, X / norm(X))
+    return Mode(value, value - 1, X, X, Basis.unchanged(X), loop, found)
+
+
+def _balanced(discrete: bool, parts: tuple[Lyapunov, Lyapunov]) -> tuple[Any, Matrix, Number]:
+    """Both parts after balancing and at unit size, the scales of the states, and that size."""
+    state, _, rate = balance_system(parts[0])
+    if not discrete:
+        return tuple(L.scaled(state).time_scaled(rate) for L in parts), state, rate
+    return tuple(L.scaled(state) for L in parts), state, jnp.ones_like(rate)
+
+
+class Slowest(NamedTuple):
+    mode: Mode  # of the loop on the time scale `rate`
+    rate: Array
+    spectrum: Array | None  # the poles of the mode's loop, if it has no noise
+
+
+def _on_flat_batch(discrete: bool, parts: tuple[Lyapunov, Lyapunov]) -> Slowest:
+    n = parts[0].A.shape[-1]
+    parts, state, rate = map_in_jax(functools.partial(_balanced, discrete), parts, n)
+    loop, spectrum = parts[0], None
+    if loop.C is None:
+        spectrum = spectrum_of(loop.A)
+        problem = loop, _from_the_poles(discrete, loop.A, spectrum)
+        mode = map_in_jax(functools.partial(_checked, discrete), problem, n)
+    else:
+        mode = all_at_once(functools.partial(_by_iteration, discrete), loop)
+    hard = ~mode.found[:, 0, 0] & jnp.isfinite(loop.A).all((1, 2))
+    mode = rescue_in_jax(functools.partial(bracket, discrete), parts, mode, hard, n)
+    if (first := spectrum) is not None:
+        spectrum = lax.cond(hard.any(), lambda: spectrum_of(mode.loop.A), lambda: first)
+    basis = from_stacks(to_stacks(mode.basis).after_scaling(to_stacks(state)))
+    return Slowest(mode._replace(basis=basis), rate, spectrum)
+
+
+def slowest_mode(parts: tuple[Lyapunov, Lyapunov], discrete: bool) -> Slowest:
+    """That of each loop, which is the sum of two parts. It has no derivative."""
+    work = functools.partial(_on_flat_batch, discrete)
+    return over_problems(work, lax.stop_gradient(parts))
 
 
 @jax.custom_jvp
@@ -189,18 +261,18 @@ def _(primals: tuple[Lyapunov, Matrix, Matrix], tangents: tuple[Any, ...]) -> tu
     return (X, Y), (change(L, dL, X, Y), change(L.adjoint(), dL.adjoint(), Y, X))
 
 
-def noisy_decay_rate(A: Array, C: Array, discrete: bool) -> Array:
-    """The decay rates of finite loops, as 1 x 1 matrices.
-
-    A discrete A is the whole transition matrix.
-    """
-    loop = Lyapunov(A, C, None)
-    mode = as_single_lane_stacks(functools.partial(_find, discrete), lax.stop_gradient(loop))
-    found = mode.error < epsilon(A) ** _LEAST_DIGITS
-    loop, basis = to_stacks(only_where(found, (loop, mode.basis)))
-    L, unit = _operator(loop.in_basis(basis), discrete)
-    value = _eigenvalue(L, *to_stacks(only_where(found, (mode.X, mode.Y), 1)))
-    if discrete:
-        logarithm = jnp.log1p(jnp.where(value > -1, value, 0)) + 2 * jnp.log(unit)
-        return only_where(found, from_stacks(jnp.where(value > -1, -logarithm, jnp.inf)), jnp.nan)
-    return only_where(found, from_stacks(-value * unit), jnp.nan)
+def rate_near(slowest: Slowest, loop: Lyapunov, discrete: bool) -> Array:
+    """The decay rate as a function of the loop whose mode was found, for its derivatives alone."""
+    mode, rate, spectrum = slowest
+    (T, V), fixed = to_stacks(mode.basis), to_stacks(lax.stop_gradient(loop))
+    change = transformed(jax.tree.map(jnp.subtract, to_stacks(loop), fixed), V, T)
+    moved = jax.tree.map(jnp.add, to_stacks(mode.loop), change.time_scaled(to_stacks(rate)))
+    if spectrum is not None:
+        pole = _slowest_pole(from_stacks(moved.A), spectrum, discrete)
+        return -2 * (jnp.log(pole) if discrete else pole).real * rate
+    L, unit = _operator(moved, discrete)
+    value = _eigenvalue(L, *to_stacks((mode.X, mode.Y)))
+    if not discrete:
+        return -from_stacks(value * unit) * rate
+    exact = to_stacks(mode.value) / unit**2
+    return -from_stacks(jnp.log(exact + (value - lax.stop_gradient(value))))

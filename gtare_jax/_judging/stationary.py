@@ -1,5 +1,6 @@
 """A stable closed loop in the long run: the mean and covariance of its state, and its cost."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,20 +9,16 @@ from jaxtyping import Array, Float
 
 from .._game.affine import homogeneous
 from .._game.arrays import as_operand
-from .._game.assembly import Parts, equation_from, whole_parts
-from .._game.equation import closed_loop, running_cost
+from .._game.assembly import Parts, symmetric_part, whole_parts
 from .._game.game import Game
 from .._linalg.lyapunov import Lyapunov
-from .._primitives.products import matmul
-from .._runtime.chunks import from_stacks, to_stacks
+from .._primitives.norms import inner
+from .._primitives.stacks import Matrix, regroup, rows, t
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.exporting import exportable
-from .._runtime.masking import all_finite, only_where
-from .._runtime.sharding import broadcast, on_each_device
-from .._solution.status import Status, first_failure
-from .._solver.offsets import input_status, masked, root_of
-from .lyapunov import report, solve_if_stable
-from .stability import stability
+from .gains import loop_and_cost
+from .lyapunov import checked, report
+from .statement import Computed, Formula, Stacks, Statement, divided
 
 
 @exportable
@@ -42,46 +39,45 @@ class Stationary(eqx.Module):
     covariance: Float[Array, "*batch n n"]
 
 
-def _loop(parts: Parts) -> tuple[Lyapunov, Lyapunov, Array, Array | None]:
-    """The covariance's operator; and in the state [x; 1], the loop, its running cost and W."""
-    n = parts["A"].shape[-1]
-    eq, extras = equation_from(homogeneous(parts))
-    closed = to_stacks((eq, extras["K"]))
-    whole, M = from_stacks((closed_loop(*closed), running_cost(*closed)))
-    C = None if whole.C is None else whole.C[..., : whole.C.shape[-2] // (n + 1) * n, :n]
-    adjoint = from_stacks(to_stacks(Lyapunov(whole.A[..., :n, :n], C, whole.h)).adjoint())
-    return adjoint, whole, M, extras.get("W")
+def _form(as_cost: bool, data: Stacks) -> Statement:
+    """The covariance's equation, from the loop in the state [x; 1].
 
+    Its results are the mean and the covariance, or the average cost.
+    """
+    (L, M, _), (L_terms, M_terms, _), _ = loop_and_cost(data)
+    n, A, M = rows(M) - 1, Computed(L.A, L_terms.A), Computed(M, M_terms)
+    drift, bias = A.map(lambda X: X[..., :n, :n, :]), A.map(lambda X: X[..., :n, n:, :])
+    mean, condition = divided(drift, Computed(-bias.value, bias.terms))
+    center = mean.map(lambda X: jnp.concatenate([X, jnp.ones_like(X[..., :1, :, :])], -3))
 
-def _limits(parts: Parts) -> tuple[Stationary, Array, Array]:
-    parts, n = broadcast(parts), parts["A"].shape[-1]
-    status, verdict = input_status(parts), stability(_loop(parts)[0])
-    status = first_failure(
-        (status == 0, status), (verdict.stable[..., 0, 0], Status.NOT_STABILIZED)
-    )
-    L, whole, M, W = _loop(masked(parts, status == 0))
-
-    mean, regular = root_of(whole.A[..., :n, :n], whole.A[..., :n, n:])
-    center = jnp.concatenate([mean, jnp.ones_like(mean[..., :1, :])], -2)
-    forcing = jnp.zeros_like(L.A) if W is None else W[..., :n, :n]
-    if whole.C is not None:
+    W = symmetric_part(data["W"])[..., :n, :n, :] if "W" in data else jnp.zeros_like(drift.value)
+    forcing, noise = [W, abs(W)], [None, None]
+    if L.C is not None and L_terms.C is not None:
         # Each channel's noise at the mean acts as additive noise.
-        channels = whole.C.shape[-2] // (n + 1)
-        noise = matmul(whole.C, center).reshape(*status.shape, n + 1, channels)[..., :n, :]
-        forcing += matmul(noise, noise.mT)
-    X = solve_if_stable(L, forcing, verdict._replace(stable=(status == 0)[..., None, None]))
+        channels = rows(L.C) // (n + 1)
+        C = Computed(L.C, L_terms.C).map(lambda X: X[..., : n * channels, :, :])
+        added = C.times(center).map(lambda X: t(regroup(X, n, channels))).gramian()
+        forcing, noise = [W + added.value, abs(W) + added.terms], C.map(lambda X: X[..., :n, :])
+    at_the_mean = center.map(t).times(M.times(center))
 
-    solved = regular & all_finite(X, status.ndim)
-    status = first_failure((status == 0, status), (solved, Status.PRECISION_EXHAUSTED))
-    cost = jnp.sum(M[..., :n, :n] * only_where(solved, X), (-2, -1))
-    cost += matmul(center.mT, matmul(M, center))[..., 0, 0]
-    return *only_where(status == 0, (Stationary(mean[..., 0], X), cost), jnp.nan), status
+    def formula(k: int) -> Formula:
+        def results(X: Matrix) -> list[Matrix]:
+            return [inner(M[k][..., :n, :n, :], X) + at_the_mean[k]] if as_cost else [mean[k], X]
+
+        return Formula(Lyapunov(drift[k], noise[k], L.h).adjoint(), forcing[k], results)
+
+    return Statement(formula(0), formula(1), condition)
+
+
+def _undiscounted(parts: Parts) -> Parts:
+    return homogeneous({name: X for name, X in parts.items() if name != "discount_rate"})
 
 
 @jit_with_bounded_cache(32)
-def _long_run(game: Game, strategies: dict[str, Any]) -> tuple[Stationary, Array, Array, Parts]:
+def _long_run(game: Game, strategies: dict[str, Any], *, as_cost: bool) -> tuple[Any, Array, Parts]:
     parts = whole_parts(game, **strategies)
-    return *on_each_device(_limits, parts), parts
+    found, status = checked(functools.partial(_form, as_cost), parts, _undiscounted)
+    return found[0][..., 0, 0] if as_cost else Stationary(found[0][..., 0], found[1]), status, parts
 
 
 def _read(**strategies: Any) -> dict[str, Any]:
@@ -127,7 +123,7 @@ def stationary(
         >>> print(f"{limit.mean[0]:.2f} {limit.covariance[0, 0]:.2f}")
         3.00 0.25
     """
-    limits, _, status, parts = _long_run(game, _read(K1=K1, K2=K2, k1=k1, k2=k2))
+    limits, status, parts = _long_run(game, _read(K1=K1, K2=K2, k1=k1, k2=k2), as_cost=False)
     return report(limits, status, parts) if throw else limits
 
 
@@ -165,5 +161,5 @@ def average_cost(
         >>> print(f"{gt.average_cost(game, K2=-1.0):.2f} {gt.average_cost(game, K2=-2.0):.2f}")
         1.00 1.25
     """
-    _, cost, status, parts = _long_run(game, _read(K1=K1, K2=K2, k1=k1, k2=k2))
+    cost, status, parts = _long_run(game, _read(K1=K1, K2=K2, k1=k1, k2=k2), as_cost=True)
     return report(cost, status, parts) if throw else cost

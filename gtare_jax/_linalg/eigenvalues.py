@@ -127,7 +127,8 @@ def _(primals: tuple[Array, Array, Array], tangents: tuple[Any, ...]) -> tuple[A
     return values, jnp.moveaxis(lax.map(change, jnp.moveaxis(values, -1, 0)), 0, -1)
 
 
-def _spectrum(M: Array) -> Array:
+def spectrum_of(M: Array) -> Array:
+    """The eigenvalues of matrices with any leading axes. They have no derivative."""
     return over_problems(eigenvalues, lax.stop_gradient(M))
 
 
@@ -136,13 +137,12 @@ def differentiable_eigenvalues(M: Array) -> Array:
 
     Their derivative takes O(n^4) operations.
     """
-    spectrum = _spectrum(M)
+    spectrum = spectrum_of(M)
     return _as_functions(M, spectrum, spectrum)
 
 
-def best_eigenvalue(M: Array, score: Callable[[Array], Array]) -> Array:
-    """The eigenvalue with the highest score, with its derivatives. M may have any leading axes."""
-    spectrum = _spectrum(M)
+def best_eigenvalue(M: Array, spectrum: Array, score: Callable[[Array], Array]) -> Array:
+    """The one of M's eigenvalues that has the highest score, with its derivatives."""
     scores, places = score(spectrum), lax.broadcasted_iota(jnp.int32, spectrum.shape, M.ndim - 2)
     best = jnp.where(scores < max_over(scores, -1, keepdims=True), -1, places)
     best = best.max(-1, keepdims=True)

@@ -259,7 +259,7 @@ def peak_gain(system: StateSpace, active: Array) -> Array:
     peak, rounding_error, terms = over_problems(_find_peak, fixed)
     eps, upper = epsilon(rounding_error), peak.gain * (1 + _margin(rounding_error)) + rounding_error
     # A norm of zero has no digits to lose.
-    known = (rounding_error <= eps**0.25 / 2 * peak.gain) | (upper <= eps ** (2 / 3) * terms)
+    known = (rounding_error <= eps**0.25 / 4 * peak.gain) | (upper <= eps ** (2 / 3) * terms)
     known &= peak.gain >= 0
     system, peak = only_where(known, (system, peak))
     peak = peak._replace(point=jnp.where(known, peak.point, 1))

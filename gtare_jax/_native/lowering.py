@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._kernels.targets import cpu, cuda
 from .._kernels.targets.target import Unavailable
+from .._runtime.chunks import all_at_once
 from .._runtime.platforms import LARGEST_IN_KERNELS, Body, Target, by_target
 from .._runtime.sharding import batch_of
 from .load import INSTRUCTIONS, engine, has_native_engine
@@ -62,11 +63,11 @@ def kernels_on(platform: str | None) -> InKernels | str:
 def _kernels_for(target: Target, native: Engine, operands: Sequence[Array]) -> InKernels | str:
     if target.for_export:
         return "an export must run where this package is not installed."
-    n, widest = operands[0].shape[-2], max(X.shape[-1] for X in operands)
+    n, widest = operands[0].shape[-2], max(X.shape[-1] for X in operands if X.ndim > 1)
     largest = LARGEST_IN_KERNELS
     if native == "not C++" and target.platform == "cpu":
-        # Such an operation's arrays have one axis of their own before the matrix axes.
-        is_batch = math.prod(batch_of(operands, -3)) >= _FEWEST_LARGE
+        # Unless they are a flat batch of matrices, the arrays have one more axis of their own.
+        is_batch = math.prod(batch_of(operands, max(1, operands[0].ndim - 3))) >= _FEWEST_LARGE
         largest = _LARGEST_IN_A_BATCH if is_batch else _LARGEST_ALONE
     if n > largest or widest > 2 * largest:
         return f"they take at most {largest} states, and twice as many inputs."
@@ -144,6 +145,20 @@ def run_in_jax(
     types, structure_of_results = jax.tree.flatten(results)
     found = by_target(lambda target: functools.partial(body, target), operands, types)
     return jax.tree.unflatten(structure_of_results, found)
+
+
+def map_in_jax(work: Callable[[Any], Result], inputs: PyTree, n: int) -> Result:
+    """`Runner.map` on a flat batch, by `run_in_jax`."""
+    results = jax.eval_shape(functools.partial(all_at_once, work), inputs)
+    return run_in_jax(lambda runner, inputs: runner.map(work, inputs, n), inputs, results)
+
+
+def rescue_in_jax(
+    work: Callable[[Any, bool], Result], inputs: PyTree, results: Result, wanted: Array, n: int
+) -> Result:
+    """`Runner.rescue` on a flat batch, by `run_in_jax`."""
+    operands = inputs, results, wanted
+    return run_in_jax(lambda runner, operands: runner.rescue(work, *operands, n), operands, results)
 
 
 def _on(platform: str) -> str:

@@ -40,7 +40,7 @@ SIGNATURES = {
     "cotangent": ((*_SOLUTIONS, *_D_RESULTS), _D_BLOCKS),
     "accuracy": ((*_PARTS, "P"), ("error", "condition", "decay")),
     "lyapunov": (("A", "C", "h", "M", "state"), ("X", "error", "converged")),
-    "stability": (("A", "C", "h"), ("stable", "T", "inverse", "rate")),
+    "stability": (("A", "C", "h", "terms"), ("stable", "unstable", "T", "inverse", "rate")),
 }
 
 
@@ -171,14 +171,16 @@ def accuracy(
     )
 
 
-def stability(L: Lyapunov, jax_version: Callable[[Runner, Lyapunov], Any]) -> Sequence[Array]:
-    """Whether each system is stable, a basis with its inverse, and a rate."""
+def stability(
+    L: Lyapunov, terms: Array, jax_version: Callable[[Runner, Lyapunov, Array], Any]
+) -> Sequence[Array]:
+    """Whether each system is stable, whether it is unstable, a basis, its inverse, and a rate."""
     n, real = L.A.shape[-1], L.A.dtype
     return _call(
         "stability",
-        {"A": L.A, "C": L.C, "h": L.h},
-        [(1, 1, np.bool_), (n, n, real), (n, n, real), (1, 1, real)],
-        lambda runner, x: jax_version(runner, Lyapunov(x["A"], x.get("C"), x.get("h"))),
+        {"A": L.A, "C": L.C, "h": L.h, "terms": terms},
+        [(1, 1, np.bool_), (1, 1, np.bool_), (n, n, real), (n, n, real), (1, 1, real)],
+        lambda runner, x: jax_version(runner, Lyapunov(x["A"], x.get("C"), x.get("h")), x["terms"]),
         None,
     )
 

@@ -1,7 +1,7 @@
 """The H-infinity norm and the H2 norm of a closed loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 
 from .._game.arrays import as_operand, require
 from .._game.external_systems import is_system, read_system
-from .._judging.lyapunov import solve_balanced
 from .._linalg.peak_gain import peak_gain
 from .._linalg.state_space import StateSpace, to_continuous
+from .._primitives.float64 import in_float64
 from .._primitives.floats import epsilon, scale_of
 from .._primitives.matrices import eye_like, padded, size_of
-from .._primitives.products import matmul
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.masking import all_finite, only_where
 from .._solution.messages import with_advice
@@ -23,6 +22,7 @@ from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from ._closed_loop import Loop, closed_loop
 from ._controller import Controller, check_time_domain, matrices_of
+from ._h2_norm import h2_measure
 from ._plant import (
     BLOCKS,
     COMPANIONS,
@@ -35,60 +35,59 @@ from ._plant import (
 )
 from ._state_feedback import find_optimum
 
-# A function that gives the norms of closed loops. Its results for unstable ones are not used.
-Measure = Callable[[Plant, Loop], Array]
-# A feedthrough counts as zero if the controller cancels it to within this many rounding errors.
-_CANCELLING_ROUNDINGS = 100
+# A function of the eps of the user's type, and of plants with their feedback in float64. It gives
+# the norms of the loops, and says which are infinite. A norm that rounding hides is NaN.
+Measure = Callable[[float, tuple[Plant, Mapping[str, Array]]], tuple[Array, Array]]
 
-_HIDDEN = (
-    "The loop is stable, but rounding hides its norm: a pole is too close to the edge of "
-    "stability against the fastest one, or the parts of z cancel."
-)
+_TEXTS = {
+    Status.PRECISION_EXHAUSTED: "Precision is exhausted: rounding hides the loop's stability or "
+    "its norm. It is very far from normal, a pole is too close to the edge of stability against "
+    "the fastest one, or the parts of z cancel.",
+    Status.OUT_OF_RANGE: "The norm is out of range: it is too large for its floating-point type. "
+    "Rescale w or z.",
+}
 
 
-def hinf_measure(plant: Plant, loop: Loop) -> Array:
+def _peak(loop: Loop, discrete: bool, stable: Array, rate: Array) -> Array:
+    A, B, C, D = to_continuous(StateSpace(*loop[:4]))[0] if discrete else loop[:4]
+    rate, w, z = (scale_of(lax.stop_gradient(size)) for size in (rate, size_of(B), size_of(C)))
+    # With both B and C near 1, a huge D would overflow in its square.
+    z = scale_of(lax.stop_gradient(z + size_of(D) * rate / w))
+    system = StateSpace(A / rate, B / w, C / z, D * rate / w / z)
+    return (w / rate * z)[..., 0, 0] * peak_gain(system, stable)
+
+
+def hinf_measure(rounding: float, loops: tuple[Plant, Mapping[str, Array]]) -> tuple[Array, Array]:
     """The H-infinity norm: the peak of the frequency response, or with noise the best gamma."""
+    plant, (loop, verdict) = loops[0], closed_loop(*loops, rounding)
+    stable = verdict.stable[..., 0, 0]
     if loop.C.shape[-3]:
         blocks = {name: getattr(loop, name) for name in BLOCKS if name in loop._fields}
         blocks["A"] = loop.drift + int(plant.discrete) * eye_like(loop.drift)
         # NaN tells the gamma iteration not to try.
-        closed = with_blocks(plant, only_where(loop.stable, blocks, jnp.nan))
-        return find_optimum(closed, epsilon(loop.drift) ** 0.5).gamma
-    A, B, C, D = to_continuous(StateSpace(*loop[:4]))[0] if plant.discrete else loop[:4]
-    rate, w, z = (scale_of(lax.stop_gradient(size)) for size in (loop.rate, size_of(B), size_of(C)))
-    # With both B and C near 1, a huge D would overflow in its square.
-    z = scale_of(lax.stop_gradient(z + size_of(D) * rate / w))
-    system = StateSpace(A / rate, B / w, C / z, D * rate / w / z)
-    return (w / rate * z)[..., 0, 0] * peak_gain(system, loop.stable)
-
-
-def h2_measure(plant: Plant, loop: Loop) -> Array:
-    """The H2 norm, from the observability Gramian."""
-    w, z = (scale_of(lax.stop_gradient(size_of(X))) for X in (loop.Bw, loop.Cz))
-    C, stable = loop.Cz / z, loop.stable[..., None, None]
-    L = loop.lyapunov(plant.discrete)
-    X = solve_balanced(L, matmul(C.mT, C), loop.rate, stable)
-    inputs = jnp.concatenate([loop.Bw[..., None, :, :], loop.Dw], -3) / w[..., None]
-    energy = jnp.sum(inputs * matmul(X[..., None, :, :], inputs), (-3, -2, -1))
-    if plant.discrete:
-        energy += jnp.sum((loop.Dzw / w / z) ** 2, (-2, -1))
-    root = jnp.where(energy <= 0, 0, jnp.sqrt(jnp.where(energy <= 0, 1, energy)))
-    # In continuous time an impulse that reaches z or the noise directly has infinite energy.
-    cancelled = _CANCELLING_ROUNDINGS * epsilon(X) * size_of(plant.Dzw)
-    direct = (jnp.abs(loop.Dzw) > cancelled).any((-2, -1)) | (loop.Dw != 0).any((-3, -2, -1))
-    return jnp.where(direct & (not plant.discrete), jnp.inf, (w * z)[..., 0, 0] * root)
+        closed = with_blocks(plant, only_where(stable, blocks, jnp.nan))
+        best = find_optimum(closed, rounding**0.5)
+        allowed = max(4 * rounding**0.5, epsilon(best.gamma) ** 0.25)
+        # A norm of zero has no lower bound.
+        known = (best.lower == 0) | (best.gamma <= (1 + allowed) * best.lower)
+        value = only_where(known, best.gamma, jnp.nan)
+    else:
+        value = _peak(loop, plant.discrete, stable, verdict.rate)
+    # It stays an upper bound when it is rounded to the user's type.
+    return only_where(stable, value * (1 + rounding), jnp.nan), verdict.unstable[..., 0, 0]
 
 
 def norms_of(measure: Measure, plant: Plant, feedback: dict[str, Array]) -> tuple[Array, Array]:
     """The norm of each loop and its status, for blocks that all have the batch's axes."""
     finite = all_finite((plant, feedback), plant.A.ndim - 2)
-    plant, feedback = only_where(finite, (plant, feedback))
-    loop = closed_loop(plant, feedback)
-    value = jnp.where(loop.stable, measure(plant, loop), jnp.inf)
+    loops = only_where(finite, (plant, feedback))
+    value, infinite = in_float64(functools.partial(measure, epsilon(plant.A)), loops)
     status = first_failure(
-        (finite, Status.NONFINITE_INPUT), (~jnp.isnan(value), Status.PRECISION_EXHAUSTED)
+        (finite, Status.NONFINITE_INPUT),
+        (infinite | ~jnp.isnan(value), Status.PRECISION_EXHAUSTED),
+        (infinite | ~jnp.isinf(value), Status.OUT_OF_RANGE),
     )
-    return only_where(finite, value, jnp.nan), status
+    return only_where(status == 0, only_where(~infinite, value, jnp.inf), jnp.nan), status
 
 
 @jit_with_bounded_cache(16)
@@ -129,8 +128,10 @@ def _norm(measure: Measure, plant: Plant, K: Any, throw: bool) -> Array:
         return value
 
     def explain(status: Status) -> str:
-        text = _HIDDEN if status == Status.PRECISION_EXHAUSTED else status.message
-        return with_advice(text, status.name, value.dtype)
+        text = _TEXTS.get(status) or status.message
+        # The norm is computed in float64 in any case.
+        is_wide = status == Status.PRECISION_EXHAUSTED
+        return text if is_wide else with_advice(text, status.name, value.dtype)
 
     inputs = with_companions(plant, feedback)
     return raise_on_failure(value, status, explain, inputs, BLOCKS | COMPANIONS)

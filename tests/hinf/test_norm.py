@@ -57,18 +57,34 @@ def test_random_loops_in_any_units(dtype, rtol):
 def test_second_order_loops_in_float32():
     dampings, gaps = np.linspace(0.05, 0.7, 100), np.geomspace(1e-3, 1, 20)
     loops = [([[0, 1], [-1, -2 * z]], [[0], [1]], [[1, 0]]) for z in dampings]
-    # The difference of two nearly equal lags, and a resonance that float32 cannot resolve.
+    # The difference of two nearly equal lags, and a very sharp resonance.
     loops += [(np.diag([-1, -1 - gap]), [[1], [1]], [[1, -1]]) for gap in gaps]
     loops += [([[0, 1], [-1, -2e-5]], [[0], [1]], [[1, 0]]), (np.eye(2), [[0], [1]], [[1, 0]])]
     A, Bw, Cz = (np.float32(X) for X in zip(*loops, strict=True))
     plants = hinf.Plant(A=A, Bw=Bw, Cz=Cz)
     found = hinf.norm(plants)
     expected = [*(0.5 / dampings / np.sqrt(1 - dampings**2)), *(gaps / (1 + gaps))]
-    np.testing.assert_allclose(found[:-2], expected, 2e-3)
-    assert found[-1] == np.inf
-    assert np.isnan(found[-2])
-    with pytest.raises(gt.SolveError, match=r"Game 120: The loop is stable.*float64"):
-        hinf.norm(plants, throw=True)
+    np.testing.assert_allclose(found, [*expected, 5e4, np.inf], 2e-4)
+    assert found.dtype == np.float32
+    gaps = -1 - A[100:120, 1, 1].astype(float)
+    energies = 1 / 2 + 1 / (2 + 2 * gaps) - 2 / (2 + gaps)
+    np.testing.assert_allclose(hinf.h2_norm(plants)[100:120], energies**0.5, 1e-6)
+
+
+def test_differences_of_nearly_equal_lags_and_poles_far_apart():
+    """The gap g gives the gain g / (1 + g) at rest, and the energy g^2 / (2 (1 + g) (2 + g))."""
+    gaps = 2.0 ** np.arange(-36, 45, 4)
+    A = -np.eye(2) - gaps[:, None, None] * np.diag([0, 1])
+    plants = hinf.Plant(A=A, Bw=[1, 1], Cz=[[1, -1]])
+    np.testing.assert_allclose(hinf.norm(plants, throw=True), gaps / (1 + gaps), 1e-7)
+    expected = gaps / np.sqrt(2 * (1 + gaps) * (2 + gaps))
+    np.testing.assert_allclose(hinf.h2_norm(plants, throw=True), expected, 6e-8)
+
+
+def test_a_norm_that_rounding_hides_is_not_called_infinite():
+    A = np.array(21 * [[[1, 1], [-2, -1 - 2.0**-40]]])
+    with pytest.raises(gt.SolveError, match="rounding hides"):
+        hinf.norm(hinf.Plant(A=A, Bw=[1, 1], Cz=[[1, -1]]), throw=True)
 
 
 @pytest.mark.exhaustive

@@ -171,3 +171,19 @@ def test_a_simple_pole_has_its_derivative_beside_a_defective_one():
         return gt.control.lqr(A, np.zeros(3), np.eye(3), 1)[2].real.max()
 
     np.testing.assert_allclose(jax.value_and_grad(slowest)(-1.0), (-1, 1))
+
+
+@pytest.mark.slow
+def test_defective_modes():
+    """Jordan blocks, also in bases that hide them, under noise that commutes with them."""
+    nilpotent = np.array([[[0, 1], [0, 0]], [[1, 1], [-1, -1]], [[6, 4], [-9, -6]]], float)
+    found = rate_of(nilpotent - np.eye(2), 0.5 * np.eye(2)[None, None], False)
+    np.testing.assert_allclose(found, 1.75, rtol=6e-8)
+    assert (rate_of(nilpotent, 0.25 * nilpotent[:, None], True) == np.inf).all()
+
+
+def test_a_double_integrator_has_a_finite_slope():
+    game = gt.Game(A=[[0, 1], [0, 0]], B2=[0, 1], D2=[0, 0.3], Q=np.eye(2), R22=1)
+    rate, slope = jax.value_and_grad(lambda K: gt.decay_rate(game, K2=K))(np.zeros((1, 2)))
+    assert rate == 0
+    np.testing.assert_allclose(slope, [[0, -1]], atol=1e-12)

@@ -28,6 +28,7 @@ ALGORITHMS = [name for name in MIRRORED if name not in OF_THE_LAYOUT]
 UNSHARED = {
     "linalg/lyapunov": {"LARGEST_UNROUNDED": 24},  # the C++ engine chooses by its layout
     "linalg/doubling": {"STATES_PER_RANK": 3},  # only the C++ engine factors G
+    "judging/stability": {"STEP_ROUNDINGS": 2},  # it is applied before either engine is called
 }
 # Numbers that are spelled in another way by the other engine.
 SPELLED_OTHERWISE = {

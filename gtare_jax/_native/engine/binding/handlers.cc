@@ -17,7 +17,7 @@ namespace {
 
 // load.py refuses a library of any other version. Raise both whenever a handler's buffers, its
 // options or their meaning change.
-constexpr int kBindingVersion = 4;
+constexpr int kBindingVersion = 5;
 
 using Pool = ffi::ThreadPool;
 using Arguments = ffi::RemainingArgs;
@@ -139,7 +139,7 @@ ffi::Error lyapunov(Pool pool, Arguments arguments, Returns returns, ffi::Dictio
 }
 
 ffi::Error stability(Pool pool, Arguments arguments, Returns returns, ffi::Dictionary /*named*/) {
-  return handle<Systems, Stability>(pool, arguments, returns, [](const auto& call) {
+  return handle<ComputedSystems, Stability>(pool, arguments, returns, [](const auto& call) {
     on_slices(call, [&](auto number, Stability out, int64_t first, int64_t end) {
       examine<decltype(number)>(call.in, out, first, end);
     });

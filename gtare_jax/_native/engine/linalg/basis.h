@@ -122,13 +122,11 @@ std::pair<Basis<V>, Flag<V>> diagonalizing(const Matrix<V, int>& form) {
   return {std::move(basis), least < std::pow(V::kEpsilon, 0.25)};
 }
 
-// A basis in which a finite symmetric X has a diagonal near 1. It also makes X diagonal, if that is
-// worthwhile or `insist` is set.
+// A basis in which a finite symmetric X is diagonal, with entries near 1.
 template <class V>
-Basis<V> normalizing(const Matrix<V, int>& X, Flag<V> insist) {
+Basis<V> normalizing(const Matrix<V, int>& X) {
   const int n = X.rows;
-  auto [basis, gain] = diagonalizing(X);
-  update(~(gain | insist), basis, Basis<V>::unchanged(n));
+  const auto basis = diagonalizing(X).first;
   const auto& T = basis.T;
   const auto form = mul(t(T), mul(X, T)), terms = mul(t(abs(T)), mul(abs(X), abs(T)));
   // An entry that is smaller than its own rounding error is scaled as if it had that error's size.
