@@ -63,6 +63,8 @@ def _functions_of_a_shape(
 def of_functions(folder: Path, seed: int = 0, only: Sequence[str] = ()) -> str:
     """The report on the functions around `solve`, or on those that are named."""
     rows = function_table.ROWS
+    if unknown := set(only) - rows.keys():
+        raise ValueError(f"No row is named {', '.join(unknown)}. The rows: {', '.join(rows)}.")
     tasks = [(name, shape) for name in only or rows for shape in rows[name].shapes]
     work = functools.partial(_functions_of_a_shape, folder, seed)
     return functions.report(_on_all_cores(work, tasks))

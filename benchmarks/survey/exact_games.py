@@ -120,6 +120,12 @@ def solve_switching(x: Data, shape: Shape, near: Answer | None = None) -> Answer
     return _answer(roots(games, x["transitions"], near))
 
 
+def switching_cost(x: Data, shape: Shape, near: Answer | None = None) -> Answer | None:
+    games = [game_of(each, shape.discrete) for each in _regimes(x, shape)]
+    costs = _costs(games, x["K2"], x["transitions"])
+    return costs and Answer([Part(_joined([[X] for X in costs]))])
+
+
 def descriptor(x: Data, shape: Shape, near: Answer | None = None) -> Answer | None:
     inverse = x["e"].inverse()
     game = Game(inverse @ x["a"], inverse @ x["b"], [], [], x["q"], x["s"].T, x["r"], 0, False)

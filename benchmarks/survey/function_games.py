@@ -12,7 +12,7 @@ from .exact_loops import stability
 from .exact_norms import descent
 from .exact_plans import Unfinished
 from .families import Generator, _decades, _skew
-from .function_families import as_a_game, system
+from .function_families import as_a_game, loop_of_a_game, system
 from .function_reference import widen
 from .shape import Shape
 
@@ -64,10 +64,25 @@ def switching(rng: Generator, shape: Shape, family: str) -> Blocks:
     found["B2"][-1] *= rng.random() < 0.7
     weights = 10 ** rng.uniform(-1, 1, sizes)
     found |= {name: found[name] * weights for name in ("Q", "S2", "R22")}
-    # The rates have few bits, so that each row has its exact sum.
+    return found | {"transitions": _transitions(rng, shape)}
+
+
+def switching_loop(rng: Generator, shape: Shape, family: str) -> Blocks:
+    """The first regime is the family's loop. The others are slower, or in discrete time faster."""
+    x, sizes = loop_of_a_game(rng, shape, family), (_REGIMES, 1, 1)
+    found = {name: np.stack([X] * _REGIMES) for name, X in x.items()}
+    speeds, weights = rng.choice([0.5, 0.75, 1], sizes), 2.0 ** rng.integers(-3, 4, sizes)
+    speeds[0] = 1
+    found |= {name: found[name] * speeds for name in ("A", "B2")}
+    found |= {name: found[name] * weights for name in ("Q", "S2", "R22")}
+    return found | {"transitions": _transitions(rng, shape)}
+
+
+def _transitions(rng: Generator, shape: Shape) -> np.ndarray:
+    """The rates have few bits, so that each row has its exact sum."""
     T = rng.integers(4, size=(_REGIMES, _REGIMES)) / 8 * (1 - np.eye(_REGIMES))
     T *= 2.0 ** rng.integers(-12, 1 if shape.discrete else 8)
-    return found | {"transitions": T + np.diag(shape.discrete - T.sum(1))}
+    return T + np.diag(shape.discrete - T.sum(1))
 
 
 def _with_both_gains(rng: Generator, shape: Shape, family: str) -> Blocks:

@@ -169,6 +169,12 @@ ROWS = {
         exact_games.solve_switching,
         _in_turn(Shape(3, 0, 1), Shape(2, 0, 1, **_NOISY)),
     ),
+    "switching_cost": Row(
+        games.switching_loop,
+        _of_a_game(gt.cost),
+        exact_games.switching_cost,
+        _in_turn(Shape(2, 0, 1, **_NOISY), Shape(3, 0, 1)),
+    ),
     "descriptor": Row(
         games.descriptor, _descriptor, exact_games.descriptor, _everywhere(Shape(3, 0, 1))
     ),

@@ -101,9 +101,13 @@ def _exploitability(x, discrete):
     return [np.trace(_best_response(x, discrete)[0] - low)]
 
 
+def _regimes(x):
+    return [{key: X[i] for key, X in x.items() if key != "transitions"} for i in range(3)]
+
+
 def _solve_switching(x, discrete):
     """SciPy's root of the coupled equations, from each regime's own solution."""
-    regimes = [{key: X[i] for key, X in x.items() if key != "transitions"} for i in range(3)]
+    regimes = _regimes(x)
 
     def equations(P):
         ahead = np.tensordot(x["transitions"], P, 1)
@@ -116,6 +120,15 @@ def _solve_switching(x, discrete):
         lambda P: equations(P.reshape(start.shape))[0].ravel(), start.ravel(), tol=1e-14
     ).x.reshape(start.shape)
     return [P, equations(P)[1]]
+
+
+def _switching_cost(x, discrete):
+    regimes = _regimes(x)
+    L = scipy.linalg.block_diag(*(oracles.kronecker(*_loop(each), discrete) for each in regimes))
+    eye = np.eye(len(L))
+    jumps = np.kron(x["transitions"], np.eye(len(L) // 3))
+    L = (L + eye) @ jumps - eye if discrete else L + jumps
+    return [np.linalg.solve(L, -np.ravel(list(map(_weight, regimes))))]
 
 
 def _discretize(x, discrete):
@@ -153,6 +166,7 @@ def _discretize(x, discrete):
         ("best_response", Shape(3, 1, 1), _best_response),
         ("exploitability", Shape(3, 1, 1), _exploitability),
         ("solve_switching", Shape(2, 0, 1), _solve_switching),
+        ("switching_cost", Shape(2, 0, 1, **NOISY), _switching_cost),
         ("descriptor", Shape(2, 0, 2), _descriptor),
         ("solve", Shape(3, 1, 1), _solve),
     ],
@@ -213,3 +227,26 @@ def test_the_judge_finds_each_kind_of_fault():
     assert not faults(unstable, np.nan, denial)
     assert "false cause" in faults(stable, np.nan, denial)
     assert ": refused" in faults(stable, np.nan, "Precision is exhausted.")
+
+
+def check(verdicts):
+    """A shape has at most 64 problems, so one refusal is the least that can be allowed."""
+    assert sum(v.well_conditioned for v in verdicts) >= len(verdicts) / 3
+    assert not functions.faults([v for v in verdicts if v.wrong or v.wrong_slope or v.false_cause])
+    assert len(functions.faults(verdicts)) <= 1
+
+
+def test_a_sample_of_the_survey():
+    verdicts = functions.survey("solve_lyapunov", Shape(3, 0, 0, single=True), count=2)
+    assert sum(not np.isnan(v.slope_error) for v in verdicts) > len(verdicts) / 2
+    check(verdicts)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [(name, shape) for name, row in ROWS.items() for shape in row.shapes],
+    ids=str,
+)
+def test_the_survey_finds_no_fault(name, shape):
+    check(functions.survey(name, shape))
