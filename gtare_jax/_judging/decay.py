@@ -145,8 +145,8 @@ def decay_rate(game: Game, K1: Any = None, K2: Any = None) -> Float[Array, "*bat
     of the loop's Lyapunov operator. Offsets, additive noise and the discount play no part.
 
     It has derivatives, for unstable loops too, wherever the slowest mode is simple. A complex pair
-    of poles counts as simple. Where two modes are equally slow the derivative is that of one of
-    them, or of a mixture. At a defective pole, such as a double integrator's, it means nothing.
+    of poles counts as simple. Where two modes are equally slow there is no derivative, and the
+    result is that of one of them, or of a mixture.
 
     Args:
         game: The game. Only its dynamics count.
@@ -156,7 +156,8 @@ def decay_rate(game: Game, K1: Any = None, K2: Any = None) -> Float[Array, "*bat
     Returns:
         The rate for each unit of time, or each step, with the batch's axes. It is negative for an
         unstable loop, and infinite for a discrete one whose state vanishes in finitely many steps.
-        It is NaN, with zero derivatives, if the data are not finite or rounding hides the rate.
+        Its relative error is at most 6e-8. It is NaN, with zero derivatives, if the data are not
+        finite or rounding hides the rate.
 
     Raises:
         ValueError: A gain has the wrong shape.

@@ -127,9 +127,9 @@ def is_mean_square_stable(
 ) -> Bool[Array, "*batch"]:
     """Whether E|x|^2 tends to zero under u1 = K1 x and u2 = K2 x.
 
-    True means that a Lyapunov certificate was found: an X > 0 with L_K(X) < 0. So a loop within
-    rounding of the stability boundary counts as unstable. Offsets, additive noise and the discount
-    play no part.
+    True means that a Lyapunov certificate was found: an X > 0 with L_K(X) < 0. So it is false for a
+    loop within rounding of the stability boundary. Offsets, additive noise and the discount play
+    no part.
 
     Args:
         game: A game, or a batch of them.

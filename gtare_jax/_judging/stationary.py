@@ -115,7 +115,8 @@ def stationary(
         A `Stationary`, with `mean` of shape (*batch, n) and `covariance` of shape (*batch, n, n).
 
     Raises:
-        SolveError: With `throw`, if the loop is not mean-square stable or the data are not valid.
+        SolveError: With `throw`, if the loop is not mean-square stable, the data are not valid, or
+            the result cannot be found to a relative error of 6e-8.
 
     Example:
         >>> import gtare_jax as gt
@@ -153,7 +154,8 @@ def average_cost(
         The cost, of shape (*batch,).
 
     Raises:
-        SolveError: With `throw`, if the loop is not mean-square stable or the data are not valid.
+        SolveError: With `throw`, if the loop is not mean-square stable, the data are not valid, or
+            the result cannot be found to a relative error of 6e-8.
 
     Example:
         >>> import gtare_jax as gt

@@ -17,6 +17,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array
 
 from .._linalg.basis import Basis
+from .._primitives.float64 import in_float64
 from .._primitives.floats import epsilon
 from .._primitives.loops import blank, iterate
 from .._runtime.batching import over_problems
@@ -40,6 +41,8 @@ _ROUNDING = (Status.CRITICAL, Status.CRITICAL_MEASUREMENT, Status.PRECISION_EXHA
 # The loop's gain is only just below the gamma that it was designed for. If rounding lifts it above
 # the user's gamma, room is made by designing for a gamma that is lower by this factor, and so on.
 _ROOM, _DESIGNS = 0.98, 5
+# The gradient of the best gamma is extrapolated from within this relative distance of it.
+_RTOL_OF_A_GRADIENT = 1e-6
 
 
 class Synthesis(NamedTuple):
@@ -139,6 +142,20 @@ def _confirm(
     return Found(design, gamma, lower, status, is_tight, end.high, end.gamma_of_best)
 
 
+def _gradient(synthesis: Synthesis, rtol: float | None, point: tuple[Any, ...]) -> Plant:
+    """That of the best gamma. Without an `rtol`, the search is first repeated to a finer one."""
+    plant, context, estimate, found = point
+    # A best gamma of zero has no singularity to follow.
+    wanted = (found.status == 0) & (found.lower > 0)
+    if rtol is None:
+        rtol, trusting = _RTOL_OF_A_GRADIENT, synthesis._replace(gain=None)
+        start = None if estimate is None else found.lowest
+        search = functools.partial(_confirm, trusting, rtol)
+        found = _on_a_flat_batch(search, only_where(wanted, plant, jnp.nan), context, start)
+    lowest = only_where(wanted, found.lowest, 1)
+    return best_gamma_gradient(synthesis.barrier, plant, lowest, wanted, found.is_tight, rtol)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _search(
     synthesis: Synthesis, rtol: float, plant: Plant, context: Any, estimate: Array | None
@@ -154,12 +171,11 @@ def _(
     found = _search(synthesis, rtol, *primals)
     success = found.status == 0
     given, changes = (only_where(success, X[:2]) for X in (primals, tangents))
-    lowest, fixed = only_where(success, lax.stop_gradient((found.lowest, found.designed_for)), 1)
-    # A best gamma of zero has no singularity to follow.
-    wanted = success & (found.lower > 0)
-    gradient = best_gamma_gradient(
-        synthesis.barrier, given[0], lowest, wanted, found.is_tight, rtol
-    )
+    fixed = only_where(success, lax.stop_gradient(found.designed_for), 1)
+    # In float32 the search ends too far from the best gamma to show its singularity.
+    is_near = fixed.dtype == jnp.float64 and rtol <= _RTOL_OF_A_GRADIENT
+    point = *given, *lax.stop_gradient((primals[2], found._replace(design=None)))
+    gradient = in_float64(functools.partial(_gradient, synthesis, rtol if is_near else None), point)
     d_gamma = inner(gradient, changes[0], success.ndim)
     d_design = jax.jvp(
         lambda plant, context: synthesis.design(plant, context, fixed)[0], given, changes

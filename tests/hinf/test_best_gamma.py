@@ -117,7 +117,9 @@ def test_float32_against_bisection_on_schur_forms():
     assert optimum.gamma.dtype == np.float32
     assert optimum.success.mean() >= 0.99
     assert optimum.success[140:].all()
-    assert np.isfinite(flat(gradient)).all(1).mean() >= 0.95
+    found, exact = flat(gradient), flat(with_gradient(jax.tree.map(np.float64, blocks))[0])
+    errors = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert errors[optimum.success].max() < 9e-3
     for i in np.flatnonzero(optimum.success):
         plant, gamma = one(jax.tree.map(np.float64, blocks), i), float(optimum.gamma[i])
         assert oracles.is_attainable(plant, 1.01 * gamma), i
