@@ -25,14 +25,18 @@ Product: TypeAlias = Callable[[Any, Any], Any]
 
 
 def of(X: Matrix | DoubleDouble) -> DoubleDouble:
-    return X if isinstance(X, DoubleDouble) else DoubleDouble(X, jnp.zeros_like(X))
+    if isinstance(X, DoubleDouble):
+        return X
+    # XLA regroups sums that hold two constants, which changes their rounding errors.
+    return DoubleDouble(lax.optimization_barrier(X), jnp.zeros_like(X))
 
 
 def two_sum(a: Any, b: Any) -> DoubleDouble:
     """The exact sum of two arrays, which may be NumPy's."""
     high = a + b
-    b_kept = high - a
-    return DoubleDouble(high, (a - (high - b_kept)) + (b - b_kept))
+    # XLA would simplify `high - a` to b if a is a constant.
+    minus_b = a - high
+    return DoubleDouble(high, (a - (high + minus_b)) + (b + minus_b))
 
 
 def _sum(A: DoubleDouble, B: DoubleDouble) -> DoubleDouble:
