@@ -66,9 +66,12 @@ def input_weight(eq: Equation, P: Matrix) -> Matrix:
     return R if eq.D is None else R + symmetric(mul(t(eq.D), each_channel(P, eq.D)))
 
 
-def coupling(eq: Equation, X: Matrix, L: Lyapunov) -> Matrix:
-    """B'X (I + hA) + sum D'XC, for symmetric X and the A and C of an open or closed loop."""
-    N = mul(t(eq.B), X) if eq.h is None else mul(t(eq.B), X, L.transition())
+def coupling(eq: Equation, X: Matrix, L: Lyapunov, F: Matrix | None = None) -> Matrix:
+    """B'X (I + hA) + sum D'XC, for symmetric X and the A and C of an open or closed loop.
+
+    `F` may hold a more accurate I + hA.
+    """
+    N = mul(t(eq.B), X) if eq.h is None else mul(t(eq.B), X, L.transition() if F is None else F)
     return N if eq.D is None or L.C is None else N + mul(t(each_channel(X, eq.D)), L.C)
 
 

@@ -25,20 +25,21 @@ from .linear import Named, Shapes
 from .lowering import Native, run
 from .runners import InKernels, Runner
 
-_PARTS = (*BLOCKS, "h")
+# `low` may hold the rounding errors of blocks that were computed, as `_solver/pipeline.py` says.
+PARTS = (*BLOCKS, "h", "low")
 RESULTS = ("P", "K", "R_inverse", "state", "input", "rate", "status", "residual", "steps")
-_SOLUTIONS = (*_PARTS, *RESULTS, "used_fallback")
+_SOLUTIONS = (*PARTS, *RESULTS, "used_fallback")
 # The names of the tangents of P and K, and of the blocks.
 _D_RESULTS, _D_BLOCKS = ("dP", "dK"), tuple(f"d{name}" for name in BLOCKS)
 
 # The operands and the results of each handler, in the order of its structs.
 SIGNATURES = {
-    "first_stage": ((*_PARTS, "P0"), RESULTS),
-    "newton": ((*_PARTS, "P0"), RESULTS),
-    "fallback": ((*_PARTS, *RESULTS), RESULTS),
+    "first_stage": ((*PARTS, "P0"), RESULTS),
+    "newton": ((*PARTS, "P0"), RESULTS),
+    "fallback": ((*PARTS, *RESULTS), RESULTS),
     "tangent": ((*_SOLUTIONS, *_D_BLOCKS), _D_RESULTS),
     "cotangent": ((*_SOLUTIONS, *_D_RESULTS), _D_BLOCKS),
-    "accuracy": ((*_PARTS, "P"), ("error", "condition", "decay")),
+    "accuracy": ((*PARTS, "P"), ("error", "condition", "decay")),
     "lyapunov": (("A", "C", "h", "M", "state"), ("X", "error", "converged")),
     "stability": (("A", "C", "h", "terms"), ("stable", "unstable", "T", "inverse", "rate")),
 }

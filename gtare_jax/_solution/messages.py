@@ -142,10 +142,13 @@ class Messages:
         first, second, only = ("B1", "D1"), ("B2", "D2"), self.only
         cost = "Q" + only(" - S2' R22^-1 S2", "S2")
         excess = "the rest of that sum" if self.discrete else "the noise D1"
+        # Only where P adds to R22 can a negative R22 get this far.
+        weight = ", and R22 too" if self.discrete or self.any("D2") else ""
         causes = [
             only("player 1 is too strong, so make R11 more negative (raise gamma)", *first),
             only(
-                f"the cost has no lower bound, so check that {cost} is positive semidefinite",
+                "the cost has no lower bound, so check that "
+                f"{cost} is positive semidefinite{weight}",
                 *second,
             ),
         ]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._game.equation import Linearization, coupling, input_weight, signs_hold
+from .._game.equation import Linearization, coupling, input_weight, running_cost, signs_hold
 from .._linalg.lyapunov import proves_stability
 from .._primitives.elimination import is_positive_definite
 from .._primitives.extrema import maximum
@@ -48,6 +48,13 @@ CERTIFICATE_TOLERANCE = 0.05
 # The relative residual of a Newton correction. The part of G(P) that it leaves is included in the
 # error bound.
 _CORRECTION_PRECISION = 1e-4
+# The running cost counts as zero if the gain cancels Q to within this many rounding errors.
+_CANCELLED_ROUNDINGS = 16
+
+
+def derivative_limit(like: Matrix) -> float:
+    """The largest estimated error of a derivative, which is half of what is promised."""
+    return epsilon(like) ** 0.25 / 4
 
 
 def near_root_limit(like: Matrix, rtol: float) -> float:
@@ -155,11 +162,17 @@ def _errors(
     )
 
 
-def _is_robust(found: Sensitivity) -> Flag:
+def _is_robust(task: Task, point: Linearization, found: Sensitivity) -> Flag:
     """Whether conditions 4 and 5 hold."""
+    # If Q - S'R^-1 S vanishes, so does the P of a stable loop, and any change is large against it.
+    cost, Q = norm(running_cost(task.eq, point.K)), norm(task.eq.Q)
+    in_P = jnp.where(cost < _CANCELLED_ROUNDINGS * epsilon(Q) * Q, 0, found.P)
     # Rounding can be the cause of stability only if the stability margin is small.
-    determined = maximum(found.P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
-    return determined & (found.X <= _LARGEST_MARGIN_CHANGE)
+    determined = maximum(in_P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
+    # A derivative is as sensitive as X. Only after the fallback is it sure to be checked.
+    return determined & (
+        (_LARGEST_MARGIN_CHANGE if task.thorough else derivative_limit(Q)) >= found.X
+    )
 
 
 class Verdict(NamedTuple):
@@ -178,11 +191,11 @@ def certify(task: Task, point: Linearization, correction: Correction) -> Verdict
     X /= rounding.scales
 
     found = worst_case_sensitivity(task, point, rounding, X, correction.K)
-    doubtful = stable if task.origin is not None else stable & ~_is_robust(found)
+    doubtful = stable if task.origin is not None else stable & ~_is_robust(task, point, found)
     found = where_needed(
         doubtful, lambda: sampled_sensitivity(task, point, rounding, X, doubtful), found
     )
-    robust = _is_robust(found)
+    robust = _is_robust(task, point, found)
 
     tolerance, step = task.tolerance, task.value_error(correction.P, point)
     in_P, in_K = _errors(task, point, correction, X)

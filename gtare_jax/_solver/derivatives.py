@@ -6,7 +6,7 @@ Arrays here are plain matrices with any leading axes, the same for all of them.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +15,34 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
 from .._game.assembly import Parts, equation_from
-from .._game.equation import Equation, closed_loop, gain_residual_at, input_weight, residual_at
+from .._game.equation import Equation, input_weight
 from .._game.game import BLOCKS
-from .._game.scaling import Scaling, apply, balance_system
-from .._linalg.lyapunov import Lyapunov, Solved
+from .._game.scaling import Scaling, apply
+from .._linalg.lyapunov import Lyapunov, Solved, each_channel
 from .._native import operations
 from .._native.linear import LinearMap, Named, Shapes, transpose
 from .._native.lowering import Native
 from .._native.runners import InKernels
+from .._primitives.elimination import inverse
 from .._primitives.extrema import maximum
 from .._primitives.floats import epsilon
-from .._primitives.matrices import size_of
-from .._primitives.norms import every, largest_entry
-from .._primitives.products import matmul, mul
-from .._primitives.stacks import Flag, Matrix
-from .._runtime.batching import as_single_lane_stacks, may_be_any, over_problems
+from .._primitives.norms import diagonal, largest_entry, total
+from .._primitives.products import mul
+from .._primitives.stacks import Flag, Matrix, Number, t
+from .._runtime.batching import may_be_any, over_problems
 from .._runtime.chunks import from_stacks, revisit, to_stacks
 from .._runtime.compiling import in_operand_precision
 from .._runtime.masking import only_where
 from .._solution.status import Status
-from .change_of_basis import RootInNewBasis, solve_in_new_basis
+from .change_of_basis import solve_in_new_basis
 from .methods.auto import Auto
 from .methods.method import Method
 from .pipeline import resumed_task
 from .result import Result
+from .tangents import DERIVATIVE_DIGITS, Polished, Root, polish, root_at, root_changes
+from .task import Transformation
+
+Tree = TypeVar("Tree")
 
 # The engine for the Lyapunov equations. Within a kernel they are solved in place.
 _Engine: TypeAlias = Native | Literal["in place"]
@@ -85,31 +89,35 @@ def solve_with_inverse(R: Matrix, R_inverse: Matrix, B: Matrix) -> Matrix:
     )
 
 
-# Derivatives are solved for to a relative residual of eps to this power. That is ten digits in
-# float64, more than any use of a gradient needs.
-_DERIVATIVE_DIGITS = 0.67
-
-
 class _Point(NamedTuple):
     P: Array
     K: Array
     R_inverse: Array
     state: Array  # the scaling under which to solve
     wanted: Array
+    exact: Root | None = None  # the same root, with a loop that is more accurate than A + BK
+
+
+def _with_value(exact: Tree, plain: Tree) -> Tree:
+    """The values of `exact`, with the derivatives of `plain`."""
+    return jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), exact, plain)
 
 
 def _tangents(native: _Engine, eq: Equation, d_eq: Equation, point: _Point) -> tuple[Array, Array]:
     """The changes of P and K for a change of the equation. They are zero where not `wanted`."""
-    eq, d_eq, (P, K, R_inverse) = to_stacks(only_where(point.wanted, (eq, d_eq, point[:3])))
+    given = eq, d_eq, point[:3], point.exact
+    eq, d_eq, (P, K, R_inverse), exact = to_stacks(only_where(point.wanted, given))
+    root = root_at(eq, P, K, R_inverse)
+    root = root if exact is None else _with_value(exact, root)
 
-    # G(P) = 0 and dG/dP = L_K. G is stationary in K, so K may be held fixed.
-    _, dG = jax.jvp(lambda eq: residual_at(eq, P, K), (eq,), (d_eq,))
-    L, dG = from_stacks((closed_loop(eq, K), dG))
-    dP = solve_lyapunov(L, dG, point.state, point.wanted, _DERIVATIVE_DIGITS, native)
+    def solve(M: Matrix) -> Matrix:
+        L, M = from_stacks((root.L, M))
+        digits = DERIVATIVE_DIGITS if exact is None else 1
+        return to_stacks(solve_lyapunov(L, M, point.state, point.wanted, digits, native))
 
-    _, drift = jax.jvp(lambda eq, P: gain_residual_at(eq, P, K), (eq, P), (d_eq, to_stacks(dP)))
-    dK = -solve_with_inverse(input_weight(eq, P), R_inverse, drift)
-    return dP, only_where(point.wanted, from_stacks(dK))
+    divide = functools.partial(solve_with_inverse, input_weight(eq, P), R_inverse)
+    dP, dK = from_stacks(root_changes(eq, d_eq, root, solve, divide))
+    return dP, only_where(point.wanted, dK)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -138,36 +146,60 @@ def _needs_a_new_basis(parts: Parts, result: Result) -> Array:
     """Whether a solved game's derivative would lose half its digits without a change of basis.
 
     It loses a factor of about |P|^1.5 in accuracy after balancing, or |L| |P| if the closed loop L
-    is large.
+    is large. It is also proportional to P times a discrete loop, or times the loop's noise, which
+    lose what the gain cancels. The first stage leaves a sensitive loop to the fallback.
     """
-    eq, (state, scales, rate) = equation_from(parts)[0], result.scaling
-    forms = state * result.P * state.mT, result.R_inverse / scales / scales.mT * rate
-    size = maximum(*map(size_of, forms))
-    drift = size_of((eq.A + matmul(eq.B, result.K)) / state * state.mT)
-    loop = (drift if eq.h is None else drift + drift**2) / rate
-    large = (size > epsilon(size) ** (-1 / 3)) | (loop * size > epsilon(size) ** -0.5)
-    return (large | result.used_fallback) & (result.status == Status.SUCCESS)
+    eq, result = to_stacks((equation_from(parts)[0], result))
+    state, scales, rate = result.scaling
+    eq, P = apply(eq, result.scaling), result.scaling.to_scaled(result.P)
+    *_, L, F = root_at(eq, P, result.K / scales * t(state), result.R_inverse)
+    R_inverse = largest_entry(result.R_inverse / scales / t(scales) * rate)
+    size, drift, eps = maximum(largest_entry(P), R_inverse), largest_entry(L.A), epsilon(P)
+    loop = drift if eq.h is None else drift + eq.h * drift**2
+    needed = (size > eps ** (-1 / 3)) | (loop * size > eps**-0.5)
+    # The trace is the sum of the time constants. A slow state's residual hardly shows in the norm.
+    needed |= ~(eps**0.5 * drift * abs(total(diagonal(inverse(L.A, pivot=True)))) <= 1)
+
+    def cancels(terms: Number, rest: Matrix) -> Flag:
+        lost = eps**0.5 * maximum(R_inverse, 1) * largest_entry(P) * terms
+        return lost > largest_entry(each_channel(P, rest))
+
+    if eq.h is not None and F is not None:
+        needed |= cancels(1 + eq.h * largest_entry(L.A - eq.A), F)
+    if eq.D is not None and eq.C is not None and L.C is not None:
+        needed |= cancels(largest_entry(eq.C), L.C)
+    return from_stacks((needed | result.used_fallback) & (result.status == Status.SUCCESS))
+
+
+class _InNewBasis(NamedTuple):
+    """A solved game in the coordinates of its `origin`, and its root there."""
+
+    eq: Equation
+    origin: Transformation
+    polished: Polished
+    needed: Flag
 
 
 def _find_new_basis(
     options: operations.Options,
     native: Native,
     chunk: tuple[tuple[dict[str, Matrix], Result], Any, Flag],
-) -> tuple[RootInNewBasis, Flag]:
-    """A solved game in a new basis, and whether that is usable."""
+) -> _InNewBasis:
     (parts, result), _, active = chunk
-    found = solve_in_new_basis(resumed_task(options, native, parts, result, active))
+    task = resumed_task(options, native, parts, result, active)
+    eq, low, origin, *rough = solve_in_new_basis(task)
+    found = polish(task._replace(eq=eq, low=low, origin=origin), root_at(eq, *rough))
     # A root that differs from the certified P by more than eps^(1/4) is another one.
-    error = largest_entry(found.origin.value(found.P) - result.scaling.to_scaled(result.P))
-    same = error <= epsilon(error) ** 0.25 * largest_entry(result.scaling.to_scaled(result.P))
-    return found, same & every(jnp.isfinite(found.K))
+    P = result.scaling.to_scaled(result.P)
+    same = largest_entry(origin.value(found.root.P) - P) <= epsilon(P) ** 0.25 * largest_entry(P)
+    return _InNewBasis(eq, origin, found._replace(trusted=found.trusted & same), active)
 
 
-def _in_new_basis(native: Native, parts: Parts, result: Result) -> tuple[RootInNewBasis, Array]:
-    """The solved games that need a change of basis, in that basis; and which they are."""
+def _in_new_basis(native: Native, parts: Parts, result: Result) -> _InNewBasis:
+    """The solved games that need a change of basis, in that basis."""
     work = functools.partial(_find_new_basis, _options(parts), native)
 
-    def on_flat_batch(problems: tuple[Parts, Result]) -> tuple[RootInNewBasis, Array]:
+    def on_flat_batch(problems: tuple[Parts, Result]) -> _InNewBasis:
         wanted = _needs_a_new_basis(*problems)
         return revisit(work, problems, None, wanted[:, 0, 0], result.P.shape[-1])
 
@@ -175,22 +207,23 @@ def _in_new_basis(native: Native, parts: Parts, result: Result) -> tuple[RootInN
 
 
 def _root_by_way_of(
-    native: _Engine, in_new_basis: RootInNewBasis, scaling: Scaling, wanted: Array, eq: Equation
+    native: _Engine, there: _InNewBasis, scaling: Scaling, eq: Equation
 ) -> tuple[Array, Array]:
-    """P and K as functions of the user's equation, differentiated in the new basis."""
-    in_new_basis, scaling, eq = to_stacks(only_where(wanted, (in_new_basis, scaling, eq), 1))
-    origin, root = in_new_basis.origin, from_stacks(in_new_basis)
+    """P and K as functions of the user's equation, differentiated in the new basis.
+
+    Where that is needed and cannot be trusted, their derivatives are NaN.
+    """
+    wanted = there.polished.trusted
+    factor = jnp.where(there.needed & ~wanted, jnp.nan, jnp.ones_like(eq.A[..., :1, :1]))
+    # A reverse derivative meets the factor last on this side, and a forward one on the other.
+    eq = jax.tree.map(lambda X: factor * X, eq)
+    there, scaling, eq = only_where(wanted, (there, scaling, eq), 1)
+    (root, state, _), (origin, scaling, eq) = there.polished, to_stacks((there.origin, scaling, eq))
     plain = apply(origin.coordinates.in_working_precision(apply(eq, scaling)), origin.scaling)
-    exact = jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), in_new_basis.eq, plain)
-    # In the new basis a huge eigenvalue of P belongs to a single state. Unless the closed loop is
-    # balanced again, that state's scale keeps the residual from looking small.
-    loop = from_stacks(closed_loop(in_new_basis.eq, in_new_basis.K))
-    state = as_single_lane_stacks(lambda L: balance_system(L).state, lax.stop_gradient(loop))
-    there = _Point(root.P, root.K, root.R_inverse, state, wanted)
-    P, K = to_stacks(_root(native, from_stacks(exact), there))
-    return from_stacks(
-        (scaling.from_scaled(origin.value(P)), scaling.gain_from_scaled(origin.gain(K)))
-    )
+    point = _Point(root.P, root.K, root.R_inverse, state, wanted, root)
+    P, K = to_stacks(_root(native, _with_value(there.eq, from_stacks(plain)), point))
+    P, K = scaling.from_scaled(origin.value(P)), scaling.gain_from_scaled(origin.gain(K))
+    return factor * from_stacks(P), factor * from_stacks(K)
 
 
 def _changes_of_root(
@@ -198,7 +231,7 @@ def _changes_of_root(
     parts: Parts,
     result: Result,
     solved: Array,
-    new_basis: tuple[RootInNewBasis, Array] | None,
+    new_basis: _InNewBasis | None,
     changes: Named,
 ) -> Named:
     """The first derivative in JAX. Unlike the C++ engine's, it can be differentiated again."""
@@ -212,11 +245,11 @@ def _changes_of_root(
     if new_basis is None:
         dP, dK = _tangents(native, eq, d_eq, point)
     else:
-        in_new_basis, wanted = new_basis
+        wanted = new_basis.needed
         plain = _tangents(native, eq, d_eq, point._replace(wanted=solved & ~wanted))
 
         def with_the_new_basis() -> tuple[Array, Array]:
-            root = functools.partial(_root_by_way_of, native, in_new_basis, result.scaling, wanted)
+            root = functools.partial(_root_by_way_of, native, new_basis, result.scaling)
             return jax.tree.map(jnp.add, plain, jax.jvp(root, (eq,), (d_eq,))[1])
 
         dP, dK = lax.cond(may_be_any(wanted), with_the_new_basis, lambda: plain)
@@ -252,7 +285,7 @@ class _OfOneGame(NamedTuple):
 
 
 def _game_in(x: Named) -> tuple[Parts, Result]:
-    return {name: X for name, X in x.items() if name in (*BLOCKS, "h")}, Result.from_names(x)
+    return {name: X for name, X in x.items() if name in operations.PARTS}, Result.from_names(x)
 
 
 def _in_kernels(

@@ -9,10 +9,10 @@ from .._game.scaling import without_cheap_inputs
 from .._game.system_matrices import has_definite_cost
 from .._linalg.doubling import estimate_rate, solve_riccati
 from .._linalg.lyapunov import Lyapunov
-from .._linalg.stabilizability import distance_to_unstabilizable
+from .._linalg.stabilizability import IDENTITY_SHARE, distance_to_unstabilizable
 from .._primitives.elimination import is_positive_definite
 from .._primitives.extrema import minimum
-from .._primitives.floats import epsilon, ratio
+from .._primitives.floats import epsilon, ratio, scale_of
 from .._primitives.loops import where_needed
 from .._primitives.norms import every, norm, row_sums, squared_norm
 from .._primitives.products import mul
@@ -24,12 +24,10 @@ from .._solution.status import Status, first_failure
 from .methods.homotopy import Homotopy
 from .task import Transformation
 
-# A plant counts as unstabilizable if a relative change of A and B by eps to this power makes it so.
-# In float64 that is 90 rounding errors, which allows for plants that were computed. In float32 it
-# is 7, because with more, stabilizable plants in an ill-conditioned basis would count too.
+# A plant counts as unstabilizable if a relative change of each entry of A and B by eps to this
+# power makes it so. In float64 that is 90 rounding errors, which allows for plants that were
+# computed. In float32 it is 7, or stabilizable plants in an ill-conditioned basis would count too.
 _STABILIZABILITY_DIGITS = 0.875
-# The identity in a discrete A is rounded only once, so it gets this fraction of that allowance.
-_IDENTITY_SHARE = 0.1
 # Below this `stabilizability_margin`, no change of basis will show the plant to be stabilizable.
 CERTAIN_MARGIN = 0.3
 # A combination of inputs is free if its weight and its effect are within this many rounding errors
@@ -43,11 +41,11 @@ _VALUE_DIGITS = 0.25
 
 
 def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Number:
-    """The relative distance of a balanced (A, B) to an unstabilizable pair, resolved to `goal`."""
-    eps, eye, size = epsilon(B), jnp.broadcast_to(identity(L.A), L.A.shape), norm(L.A)
-    L, B = L.time_scaled(jnp.where(size > 0, size, 1)), ratio(B, norm(B))
+    """The entrywise distance of a balanced (A, B) to an unstabilizable pair, down to `goal`."""
+    eps, eye = epsilon(B), jnp.broadcast_to(identity(L.A), L.A.shape)
+    L, B = L.time_scaled(scale_of(norm(L.A))), B / scale_of(norm(B))
     # After a short step, most of a discrete A's digits go to the identity.
-    coarseness = 1 + _IDENTITY_SHARE * L.identity_norm()
+    coarseness = 1 + IDENTITY_SHARE * L.identity_norm()
 
     def search() -> Number:
         # With a tiny extra input to every state an LQR solution exists, and its P is huge along the
@@ -63,8 +61,8 @@ def _distance(L: Lyapunov, B: Matrix, active: Flag, goal: Number | float) -> Num
         # So a moderate P shows that the distance to an unstabilizable pair exceeds `margin`.
         huge = active & ~(norm(P) * (margin**2 + eps) < eps**_VALUE_DIGITS * (push - margin))
         P = jnp.where(every(jnp.isfinite(P)), P, 0)
-        found = distance_to_unstabilizable(L.A, B, L.h, P, huge, CERTAIN_MARGIN * margin)
-        return jnp.where(huge, found / coarseness, 1)
+        found = distance_to_unstabilizable(L.A, B, L.h, P, huge, CERTAIN_MARGIN * goal)
+        return jnp.where(huge, found, 1)
 
     return where_needed(active, search, fill(L.A, 1))
 

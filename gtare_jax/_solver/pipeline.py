@@ -1,5 +1,6 @@
 """From a game's parts to certified results: scale, run a stage, scale back."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeAlias
@@ -11,13 +12,14 @@ from jax import lax
 from .._game.assembly import Parts, assemble, lost_in_assembly, symmetric_part
 from .._game.equation import Equation, signs_hold
 from .._game.scaling import Scaling, apply, balance
+from .._game.system_matrices import SystemMatrices, from_system_matrices
 from .._native import operations
 from .._native.lowering import Native
 from .._native.operations import RESULTS, Options
 from .._native.runners import Runner
 from .._primitives.floats import epsilon
 from .._primitives.norms import every, largest_entry, total
-from .._primitives.stacks import Flag, Matrix, Number, fill
+from .._primitives.stacks import Flag, Matrix, Number, fill, rows
 from .._runtime.batching import over_problems
 from .._solution.status import Status, first_failure
 from .certificate import near_root_limit
@@ -44,6 +46,20 @@ def input_status(eq: Equation) -> Number:
     )
 
 
+def _rounding_errors(parts: dict[str, Matrix], eq: Equation) -> Equation:
+    """What the assembled equation lacks of the exact one.
+
+    If its blocks were computed, the part `low` may hold their errors, as [A B; Q S'; S R].
+    """
+    lost, n = lost_in_assembly(parts, eq), rows(eq.A)
+    if "low" not in parts:
+        return lost
+    given = SystemMatrices(parts["low"][..., :n, :, :], parts["low"][..., n:, :, :])
+    low = from_system_matrices(given, lost)
+    A, Q, R = lost.A + low.A, lost.Q + low.Q, lost.R + low.R
+    return dataclasses.replace(lost, A=A, B=low.B, Q=Q, R=R, S=low.S)
+
+
 def make_task(
     parts: dict[str, Matrix],
     options: Options,
@@ -55,7 +71,7 @@ def make_task(
     scaling, fault = balance(eq) if scaling is None else scaling, input_status(eq)
     task = Task(
         eq=apply(eq, scaling),
-        low=apply(lost_in_assembly(parts, eq), scaling),
+        low=apply(_rounding_errors(parts, eq), scaling),
         tolerance=Tolerance(options.rtol, options.acceptable, options.gain, scaling),
         max_steps=options.max_steps,
         solve_lyapunov=functools.partial(operations.solve_stack, native),

@@ -1,6 +1,6 @@
 """`solve`: from a Game to a Solution."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,18 @@ from .result import Result
 from .whole_game import solve_with_offsets
 
 _AUTO = Auto()
+
+
+class _Companions(NamedTuple):
+    P0: Array | None
+    low: Array | None
+
+
+def _parts(game: Game, more: _Companions) -> Parts:
+    parts = to_parts(game, P0=more.P0)
+    if more.low is None:
+        return parts
+    return parts | {"low": lax.broadcast_to_rank(more.low, parts["A"].ndim)}
 
 
 def make_solution(
@@ -56,24 +68,24 @@ def _finish(method: Method, game: Game, parts: Parts, result: Result) -> Solutio
 
 @jit_with_bounded_cache(32, hot=True)
 def _first_stage_only(
-    game: Game, P0: Array | None, *, method: Method, signs: bool
+    game: Game, more: _Companions, *, method: Method, signs: bool
 ) -> tuple[Solution, Result, Array]:
-    parts = to_parts(game, P0=P0)
+    parts = _parts(game, more)
     result = start_solve(method, parts, signs)
     return _finish(method, game, parts, result), result, jnp.any(result.pending)
 
 
 @jit_with_bounded_cache(16)
 def _fallback_only(
-    game: Game, P0: Array | None, result: Result, *, method: Method, signs: bool
+    game: Game, more: _Companions, result: Result, *, method: Method, signs: bool
 ) -> Solution:
-    parts = to_parts(game, P0=P0)
+    parts = _parts(game, more)
     return _finish(method, game, parts, apply_fallback(method, parts, result, signs))
 
 
 @jit_with_bounded_cache(32, hot=True)
-def _both_stages(game: Game, P0: Array | None, *, method: Method, signs: bool) -> Solution:
-    parts = to_parts(game, P0=P0)
+def _both_stages(game: Game, more: _Companions, *, method: Method, signs: bool) -> Solution:
+    parts = _parts(game, more)
     return _finish(
         method, game, parts, apply_fallback(method, parts, start_solve(method, parts, signs), signs)
     )
@@ -88,26 +100,33 @@ def _runs_natively(game: Game, method: Method) -> bool:
 
 
 def solve_without_raising(
-    game: Game, method: Method, P0: Array | None, signs: bool = True
+    game: Game, method: Method, P0: Array | None, signs: bool = True, low: Array | None = None
 ) -> Solution:
-    """`solve` with `throw=False`. Without `signs`, R(P) may have any signature."""
+    """`solve` with `throw=False`. Without `signs`, R(P) may have any signature.
+
+    If the game has only a quadratic part, `low` may hold the rounding errors of blocks that were
+    computed, as [A B; Q S'; S R] with the players side by side. The result is for the exact blocks.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be Auto(), Nested() or Newton(); got {method!r}.")
+    more = _Companions(P0, low)
     if has_terms(game):
         solution = solve_with_offsets(game, P0, method=method)
         return with_messages(solution, Messages(blocks_of(game), game.discrete))
-    return _solve_quadratic(game, method, P0, signs)
+    return _solve_quadratic(game, method, more, signs)
 
 
-def _solve_quadratic(game: Game, method: Method, P0: Array | None, signs: bool) -> Solution:
+def _solve_quadratic(game: Game, method: Method, more: _Companions, signs: bool) -> Solution:
     """Solve a game without offsets.
 
     Without the C++ engine the fallback takes long to compile, so an eager call compiles it only if
     a game needs it.
     """
-    if _runs_natively(game, method) or not is_eager((game, P0)):
-        return _both_stages(game, P0, method=method, signs=signs)
-    solution, result, pending = _first_stage_only(game, P0, method=method, signs=signs)
+    if _runs_natively(game, method) or not is_eager((game, more)):
+        return _both_stages(game, more, method=method, signs=signs)
+    solution, result, pending = _first_stage_only(game, more, method=method, signs=signs)
     if method._uses_fallback and pending:
-        return _fallback_only(game, P0, result, method=method, signs=signs)
+        return _fallback_only(game, more, result, method=method, signs=signs)
     return solution
 
 
@@ -149,10 +168,8 @@ def solve(game: Game, method: Method = _AUTO, *, P0: Any = None, throw: bool = T
         -2.000
     """
     blocks = blocks_of(game)
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be Auto(), Nested() or Newton(); got {method!r}.")
     solution = solve_without_raising(game, method, as_operand("P0", P0))
     if not throw:
         return solution
-    explain = detailed(solution, blocks, game.A, game.B1, game.B2)
+    explain = detailed(solution, blocks, game.A, game.B1, game.B2, game=game)
     return raise_on_failure(solution, solution, explain, blocks, FIELDS)

@@ -63,6 +63,16 @@ class Tolerance(NamedTuple):
     gain: float  # what will do in K
     scaling: Scaling  # the balancing of the user's game
 
+    def in_value(self, error: Matrix, size: Matrix) -> Number:
+        """An error of the balanced P, relative to a size."""
+        scales = self.scaling.user_scales()
+        return _in_both_scalings(error, size, scales * t(scales))
+
+    def in_gain(self, error: Matrix, size: Matrix) -> Number:
+        """An error of the balanced K, relative to a size."""
+        scales = self.scaling.user_input_scales() * t(self.scaling.user_scales())
+        return _in_both_scalings(error, size, scales)
+
 
 class Task(NamedTuple):
     """A stack of scaled games, and how far the work on them has come."""
@@ -85,8 +95,7 @@ class Task(NamedTuple):
         """The size of an error, relative to P."""
         matrices = error, point.P, _value_floor(point)
         error, P, floor = matrices if self.origin is None else map(self.origin.value, matrices)
-        scales = self.tolerance.scaling.user_scales()
-        return _in_both_scalings(error, jnp.abs(P) + jnp.abs(floor), scales * t(scales))
+        return self.tolerance.in_value(error, jnp.abs(P) + jnp.abs(floor))
 
     def gain_error(self, error: Matrix, point: Linearization) -> Number:
         """The size of an error relative to K, or to the terms of K if those nearly cancel."""
@@ -94,9 +103,7 @@ class Task(NamedTuple):
         floor = epsilon(error) ** 0.25 * terms / row_sums(jnp.abs(point.R))
         matrices = error, point.K, floor
         error, K, floor = matrices if self.origin is None else map(self.origin.gain, matrices)
-        scaling = self.tolerance.scaling
-        scales = scaling.user_input_scales() * t(scaling.user_scales())
-        return _in_both_scalings(error, jnp.abs(K) + jnp.abs(floor), scales)
+        return self.tolerance.in_gain(error, jnp.abs(K) + jnp.abs(floor))
 
 
 def _value_floor(point: Linearization) -> Matrix:

@@ -107,3 +107,21 @@ def test_nearly_equal_unstable_poles_are_solved_or_blamed_on_precision():
     solution = gt.solve(gt.Game(A=A, B2=[1, 1], Q=np.eye(2), R22=1), throw=False)
     assert solution.success[gaps >= 1e-6].all()
     assert set(solution.status.tolist()) <= {Status.SUCCESS, Status.PRECISION_EXHAUSTED}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("native", [None, pytest.param(False, marks=pytest.mark.exhaustive)])
+def test_a_delay_is_not_mistaken_for_a_missing_input(native, dtype):
+    """The input reaches an unstable state after nine steps, unless the first link is cut."""
+    poles, links = np.meshgrid(np.geomspace(2, 2e3, 8), [1, 0])
+    A = np.tile(np.eye(N, k=1, dtype=dtype), (2, 8, 1, 1))
+    A[..., 0, 0], A[..., 0, 1], eye = poles, links, np.eye(N, dtype=dtype)
+    game = gt.Game(A=A, B2=eye[-1], Q=np.diag(eye[0]), R22=1, discrete=True)
+    delayed, cut = gt.solve(game, gt.Auto(native=native), throw=False).status.tolist()
+    assert set(delayed) == {Status.SUCCESS, Status.PRECISION_EXHAUSTED}
+    assert set(cut) == {Status.NOT_STABILIZED}
+
+
+def test_a_negative_weight_that_noise_cannot_make_up_for_is_named():
+    with pytest.raises(gt.SolveError, match="positive semidefinite, and R22 too"):
+        gt.solve(gt.Game(A=-1, B2=1, D2=1, Q=2, R22=-0.3))

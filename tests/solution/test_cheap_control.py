@@ -43,8 +43,12 @@ def test_a_regulator(native, dtype):
         game = gt.Game(A=A, B2=B, Q=C.mT @ C, R22=np.eye(2, dtype=dtype))
         return gt.solve(game, gt.Auto(native=native), throw=False)
 
-    assert share(solve(*sparse_plants(dtype)), Status.NOT_STABILIZED) <= 0.01
-    assert share(solve(*sparse_plants(dtype, cut_off=True)), Status.NOT_STABILIZED) >= 0.95
+    # The second factor makes the control extremely expensive.
+    for factor in (1, np.finfo(dtype).eps ** 2):
+        for cut_off in (False, True):
+            A, B, C = sparse_plants(dtype, cut_off)
+            named = share(solve(A, factor * B, C), Status.NOT_STABILIZED)
+            assert named >= 0.95 if cut_off else named == 0
 
 
 @pytest.mark.exhaustive

@@ -32,8 +32,7 @@ class Auto(Method):
             engine, `"kernels"` insists on generated kernels, and `False` uses plain XLA.
         fallback: `False` leaves out the fallback, which saves compile time without the C++
             engine. A game that needs it fails with `Status.NEEDS_FALLBACK`. Derivatives then do
-            without a change of basis, so those of an ill-conditioned game have fewer digits or are
-            NaN.
+            without a change of basis, and those of an ill-conditioned game are not checked.
 
     Raises:
         ValueError: An option has an impossible value.

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._game.coordinates import Coordinates
+from ..._primitives.extrema import minimum
 from ..._primitives.loops import choose, iterate
 from ..._primitives.stacks import Flag, Number, fill, t
 from ..._solution.status import Status
@@ -45,6 +46,7 @@ class _Search(NamedTuple):
     finished: Flag
     passes: Number
     margin: Number  # the `stabilizability_margin` in the last pass
+    rate: Number  # the least that balancing has found in any basis
     ran_away: Flag  # whether the last homotopy diverged
 
 
@@ -78,9 +80,8 @@ def fall_back(warm: bool, task: Task) -> Outcome:
         outcome = choose(refinable, local.origin.outcome(refined), now.outcome)
         status = jnp.where(conclusive, verdict.status, suspected)
         outcome = outcome._replace(status=status, steps=refined.steps)
-        margin = stabilizability_margin(
-            task.eq, local.origin.scaling.rate, local.active & has_unknown_cause(status)
-        )
+        rate = minimum(now.rate, local.origin.scaling.rate)
+        margin = stabilizability_margin(task.eq, rate, local.active & has_unknown_cause(status))
 
         coordinates, better = choose_coordinates(
             local, jnp.where(needs_homotopy, start + path.P.imag, start)
@@ -90,7 +91,7 @@ def fall_back(warm: bool, task: Task) -> Outcome:
         unstabilizable = (now.passes > 0) & (margin <= CERTAIN_MARGIN)
         finished = unstabilizable | stalled & (needs_homotopy | verdict.converged)
         return _Search(
-            outcome, coordinates, stalled, finished, now.passes + 1, margin, path.runs_away
+            outcome, coordinates, stalled, finished, now.passes + 1, margin, rate, path.runs_away
         )
 
     rough, no = is_near_root(task.residual, task), jnp.zeros_like(task.active)
@@ -98,9 +99,8 @@ def fall_back(warm: bool, task: Task) -> Outcome:
     # Only the shapes of this K and R^-1 matter.
     untried = Outcome(task.P, t(task.eq.B), task.eq.R, task.residual, task.steps, status)
     coordinates = choose_coordinates(task, jnp.where(rough, task.P, jnp.nan))[0]
-    start = _Search(
-        untried, coordinates, no if warm else ~rough, no, 0 * task.steps, fill(task.P, jnp.inf), no
-    )
+    stalled, one = no if warm else ~rough, fill(task.P, 1)
+    start = _Search(untried, coordinates, stalled, no, 0 * task.steps, jnp.inf * one, one, no)
     end = iterate(one_pass, start, pending, PASSES)
     status = diagnose(task.eq, end.outcome.status, end.margin)
     return mark_step_limit(task, end.outcome._replace(status=status))

@@ -44,7 +44,7 @@ _QUICK_REFINEMENTS = 6
 _STEP_MARGIN = 4
 
 
-def _evaluate(
+def evaluate_with_gain(
     task: Task, P: Matrix, K: DoubleDouble, gain_residual: Matrix
 ) -> tuple[Linearization, DoubleDouble]:
     """Linearize at P in double-double, and improve the gain K, whose S(P) + R(P) K is given."""
@@ -54,14 +54,14 @@ def _evaluate(
     return linearize_accurately(task.eq, task.low, P, K, (R, R_inverse)), K
 
 
-def _no_gain(task: Task, P: Matrix) -> tuple[DoubleDouble, Matrix]:
+def no_gain(task: Task, P: Matrix) -> tuple[DoubleDouble, Matrix]:
     S = cross_weight(task.eq, P)
     return double_double.of(jnp.zeros_like(S)), S
 
 
 def evaluate(task: Task, P: Matrix) -> Linearization:
     """The equation at P in double-double."""
-    return _evaluate(task, P, *_no_gain(task, P))[0]
+    return evaluate_with_gain(task, P, *no_gain(task, P))[0]
 
 
 class Refined(NamedTuple):
@@ -102,7 +102,7 @@ def _iterate_accurately(task: Task) -> Refined:
 
     def step(now: _State) -> _State:
         # A huge early step leaves an asymmetry, which no later one would remove.
-        point, K = _evaluate(task, symmetric(now.P), *now.guess)
+        point, K = evaluate_with_gain(task, symmetric(now.P), *now.guess)
         correction = newton_correction(task, point, running(now))
         Z = correction.P
         # In a new basis, the small entries of P decide whether its loop is the right one.
@@ -137,7 +137,7 @@ def _iterate_accurately(task: Task) -> Refined:
     # only evaluates the start, and is not counted as a step.
     nothing = blank(functools.partial(at, task.P), task.P)._replace(steps=task.steps - 1)
     change, setbacks = fill(task.P, jnp.inf), jnp.zeros_like(task.steps)
-    first = _State(nothing, task.P, _no_gain(task, task.P), change, change, setbacks)
+    first = _State(nothing, task.P, no_gain(task, task.P), change, change, setbacks)
     end = iterate(step, first, running, 1 + limit).last
     return end._replace(steps=maximum(end.steps, task.steps))
 

@@ -16,9 +16,10 @@ struct Blocks {
 };
 using Block = Array Blocks::*;
 
-// A batch of games. Only a discrete one has the step h.
+// A batch of games. Only a discrete one has the step h. If the blocks were computed, `low` may
+// hold their rounding errors, as [A B; Q S'; S R].
 struct Parts : Blocks {
-  Array h;
+  Array h, low;
 };
 
 template <class V>
@@ -100,8 +101,8 @@ Equation<V, N> assemble(const Parts& parts, const Group<V>& group, N n, bool sig
   return eq;
 }
 
-// The rounding errors that `assemble` made in symmetrizing the weights and in forming A - I, after
-// the scaling.
+// The rounding errors that `assemble` made in symmetrizing the weights and in forming A - I, with
+// those of the blocks themselves, after the scaling.
 template <class V, class N>
 Equation<V, N> lost_in_assembly(const Parts& parts, const Group<V>& group,
                                 const Scaling<V, N>& scaling) {
@@ -120,6 +121,16 @@ Equation<V, N> lost_in_assembly(const Parts& parts, const Group<V>& group,
     if ((i < m1) != (j < m1)) return V(0);
     return i < m1 ? of_mean(R11, i, j) : of_mean(R22, i - m1, j - m1);
   });
+  if (parts.low.size() > 0) {
+    const auto given = [entry = group.reader(parts.low)](int top, int left) {
+      return [=](int i, int j) { return entry(top + i, left + j); };
+    };
+    low.A = low.A + tabulate(n, n, given(0, 0));
+    low.B = tabulate(n, m, given(0, n));
+    low.Q = low.Q + tabulate(n, n, given(n, 0));
+    low.R = low.R + tabulate(m, m, given(2 * n, n));
+    low.S = tabulate(parts.S1.columns == 0 ? 0 : m, n, given(2 * n, 0));
+  }
   low.maximizers = m1;
   return rescaled(low, scaling);
 }

@@ -60,9 +60,8 @@ void update(Flag<V> flag, Linearization<V, N>& point, Linearization<V, N> other)
 }
 
 // B'X (I + hA) + sum D'XC, for symmetric X and the A and C of a closed loop.
-template <class V, class N>
-Matrix<V, int, N> coupling(const Equation<V, N>& eq, const Matrix<V, N>& X,
-                           const Lyapunov<V, N>& L) {
+template <class V, class N, class Loop>
+Matrix<V, int, N> coupling(const Equation<V, N>& eq, const Matrix<V, N>& X, const Loop& L) {
   auto by_drift = mul(t(eq.B), X);
   if (eq.step.discrete) by_drift = mul(by_drift, L.transition());
   if (!eq.D.present()) return by_drift;
@@ -180,8 +179,8 @@ Linearization<V, N> linearize_at_zero(const Equation<V, N>& eq) {
 // What follows are the first-order changes of the terms, which Python gets by differentiation.
 
 // The change of L(X) when the drift and the noise of L change by those of dL.
-template <class V, class N>
-Matrix<V, N> change_of(const Lyapunov<V, N>& L, const Lyapunov<V, N>& dL, const Matrix<V, N>& X) {
+template <class V, class N, class Loop>
+Matrix<V, N> change_of(const Loop& L, const Lyapunov<V, N>& dL, const Matrix<V, N>& X) {
   auto half = mul(X, dL.A);
   if (L.step.discrete) half = mul(t(L.transition()), half);
   if (L.C.present()) half = add_product(std::move(half), t(L.C), each_channel(X, dL.C));
@@ -189,10 +188,10 @@ Matrix<V, N> change_of(const Lyapunov<V, N>& L, const Lyapunov<V, N>& dL, const 
 }
 
 // The changes of G(P) and of S(P) + R(P) K for a change of the equation.
-template <class V, class N>
+template <class V, class N, class Point>
 std::pair<Matrix<V, N>, Matrix<V, int, N>> residual_changes(const Equation<V, N>& eq,
                                                             const Equation<V, N>& change,
-                                                            const Linearization<V, N>& point) {
+                                                            const Point& point) {
   const auto dL = closed_loop(change, point.K);
   auto dE = mul(change.R, point.K);
   if (eq.S.present()) dE = dE + change.S;
@@ -219,17 +218,16 @@ Matrix<V, int> weight_change(const Equation<V, N>& eq, const Equation<V, N>& cha
 }
 
 // The adjoint of `residual_changes`, from the cotangents of its results. The first is symmetric.
-template <class V>
-Equation<V, int> residual_changes_adjoint(const Equation<V, int>& eq,
-                                          const Linearization<V, int>& point, Matrix<V, int> of_G,
-                                          const Matrix<V, int>& of_E) {
+template <class V, class Point>
+Equation<V, int> residual_changes_adjoint(const Equation<V, int>& eq, const Point& point,
+                                          Matrix<V, int> of_G, const Matrix<V, int>& of_E) {
   const auto& [P, K, L] = std::tie(point.P, point.K, point.L);
   const auto twice = 2 * of_G;
   Equation<V, int> result{{}, {}, {}, {}, {}, {}, {}, eq.step, eq.maximizers};
   // A change of A or C acts through the closed loop alone. One of B or D acts on S(P) too.
   auto drift = twice, of_B = transposed(of_E);
   if (eq.step.discrete) {
-    const auto transition = L.transition();
+    const auto& transition = L.transition();
     drift = add_product(mul(transition, twice), eq.B, eq.step.h * of_E);
     of_B = mul(transition, of_B);
   }
@@ -251,9 +249,9 @@ Equation<V, int> residual_changes_adjoint(const Equation<V, int>& eq,
 }
 
 // The adjoint of `coupling`, but for taking the symmetric part.
-template <class V>
+template <class V, class Loop>
 Matrix<V, int> coupling_adjoint(const Equation<V, int>& eq, const Matrix<V, int>& N,
-                                const Lyapunov<V, int>& L) {
+                                const Loop& L) {
   auto X = mul(eq.B, eq.step.discrete ? mul(N, t(L.transition())) : N);
   if (!eq.D.present()) return X;
   const auto DN = mul(eq.D, N);

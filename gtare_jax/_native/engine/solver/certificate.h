@@ -13,6 +13,13 @@ constexpr double kLargestMarginChange = 0.05;
 constexpr double kLargestSensitivity = 2e-3;
 constexpr double kCertificateTolerance = 0.05;
 constexpr double kCorrectionPrecision = 1e-4;
+constexpr double kCancelledRoundings = 16;
+
+// The largest estimated error of a derivative.
+template <class V>
+double derivative_limit() {
+  return std::pow(V::kEpsilon, 0.25) / 4;
+}
 
 template <class V, class N>
 Flag<V> is_near_root(const Task<V, N>& task, V residual) {
@@ -127,13 +134,6 @@ std::pair<V, V> errors(const Task<V, N>& task, const Equation<V, N>& sizes,
 }
 
 template <class V>
-Flag<V> is_robust(const Sensitivity<V>& found) {
-  // Rounding can be the cause of stability only if the stability margin is small.
-  return (maximum(found.P, where(found.slow, found.X, 0)) <= kLargestSensitivity) &
-         (found.X <= kLargestMarginChange);
-}
-
-template <class V>
 struct Verdict {
   V status;           // kDiverged means that P is not a root at all
   Flag<V> converged;  // whether P is the stabilizing root of the data as stored, determined or not
@@ -159,6 +159,17 @@ Verdict<V> certify(const Task<V, N>& task, const Equation<V, N>& sizes,
   const auto [in_P, in_K] = errors(task, sizes, point, correction, X);
   const Flag<V> accurate = (in_P <= task.tolerance.acceptable) & (in_K <= task.tolerance.gain);
   const auto [maximizer, minimizer] = signs_at(task.eq, point);
+
+  const auto& eq = task.eq;
+  const auto RK = mul(eq.R, point.K);
+  const auto cost = eq.Q + symmetric(mul(t(point.K), eq.S.present() ? RK + 2 * eq.S : RK));
+  const Flag<V> costless = norm(cost) < kCancelledRoundings * V::kEpsilon * norm(eq.Q);
+  const double limit = task.thorough ? kLargestMarginChange : derivative_limit<V>();
+  const auto is_robust = [&](const Sensitivity<V>& found) {
+    // Rounding can be the cause of stability only if the stability margin is small.
+    const V most = maximum(where(costless, 0, found.P), where(found.slow, found.X, 0));
+    return (most <= kLargestSensitivity) & (found.X <= limit);
+  };
 
   auto found = worst_case_sensitivity(task, sizes, point, rounding, X, correction.K);
   Flag<V> doubtful = task.origin != nullptr ? stable : stable & ~is_robust(found);

@@ -7,10 +7,9 @@
 
 #include "game/equation.h"
 #include "solver/pipeline.h"
+#include "solver/tangents.h"
 
 namespace gtare {
-
-constexpr double kDerivativeDigits = 0.67;
 
 // Games and what the solver found. `used_fallback` marks those that needed the fallback.
 struct Solutions {
@@ -28,29 +27,12 @@ struct Changes {
 template <class V>
 struct Site {
   const Equation<V, int>& eq;
-  const Linearization<V, int>& root;
+  const Root<V>& root;
+  const Column<V, int>& state;      // the scaling under which to solve, if any
   const Scaling<V, int>& scaling;   // the balancing of the user's game
   const Transformation<V>* origin;  // and from those to a new basis, if there is one
   Flag<V> wanted;
 };
-
-// X with L(X) + M = 0, for the closed loop or its adjoint. It is NaN if the solve does not
-// converge.
-template <class V>
-Matrix<V, int> solve_for_derivative(const Site<V>& site, Matrix<V, int> M, bool adjoint) {
-  const V tolerance = std::pow(V::kEpsilon, kDerivativeDigits);
-  const auto& L = site.root.L;
-  M = only_where(site.wanted, std::move(M));
-  const auto solve_with = [&](const Lyapunov<V, int>& loop) {
-    if (site.origin == nullptr) return solve_at_unit_size(loop, std::move(M), tolerance);
-    // In the new basis a huge eigenvalue of P belongs to a single state. Unless the closed loop is
-    // balanced again, that state's scale keeps the residual from looking small.
-    const auto state = balance_system(L).state;
-    return solve_scaled(loop, M, adjoint ? reciprocal(state) : state, tolerance);
-  };
-  auto solved = adjoint ? solve_with(L.adjoint()) : solve_with(L);
-  return only_where(solved.converged, std::move(solved.X), NAN);
-}
 
 // The matrices of an array, or zeros if it is absent.
 template <class V>
@@ -71,10 +53,7 @@ struct Tangent {
     auto change = rescaled(side_by_side(parts, group, site.eq.A.rows, read), site.scaling);
     if (site.origin != nullptr) change = site.origin->change(std::move(change));
 
-    auto [dG, dE] = residual_changes(site.eq, change, site.root);
-    auto dP = solve_for_derivative(site, std::move(dG), false);
-    auto dK = -1 * mul(site.root.R_inverse, dE + coupling(site.eq, dP, site.root.L));
-
+    auto [dP, dK] = root_changes(site.eq, change, site.root, site.state, site.wanted);
     if (site.origin != nullptr) dP = site.origin->value(dP), dK = site.origin->gain(dK);
     put(out.P, site.scaling.from_scaled(dP));
     put(out.K, site.scaling.gain_from_scaled(dK));
@@ -102,7 +81,8 @@ struct Cotangent {
 
     const auto of_E = -1 * mul(root.R_inverse, of_K);
     of_P = of_P + coupling_adjoint(site.eq, of_E, root.L);
-    auto of_G = solve_for_derivative(site, std::move(of_P), true);
+    auto of_G =
+        solve_for_derivative(root.L, site.state, only_where(site.wanted, std::move(of_P)), true);
     auto found = residual_changes_adjoint(site.eq, root, std::move(of_G), of_E);
 
     if (site.origin != nullptr)
@@ -114,26 +94,34 @@ struct Cotangent {
   }
 };
 
-// Whether a derivative would lose half its digits without a change of basis. It loses a factor of
-// about |P|^1.5 in accuracy after balancing, or |L| |P| if the closed loop L is large.
+// Whether a derivative would lose half its digits without a change of basis.
 template <class V>
-Flag<V> needs_a_new_basis(const Linearization<V, int>& root) {
-  const V size = maximum(largest(root.P), largest(root.R_inverse)), drift = largest(root.L.A);
-  const V loop = root.L.step.discrete ? drift + root.L.step.h * drift * drift : drift;
-  return (size > 1 / std::cbrt(V::kEpsilon)) | (loop * size > 1 / std::sqrt(V::kEpsilon));
+Flag<V> needs_a_new_basis(const Equation<V, int>& eq, const Root<V>& root) {
+  const auto& L = root.L;
+  const V P = largest(root.P), R_inverse = largest(root.R_inverse), size = maximum(P, R_inverse);
+  const V drift = largest(L.A), loop = drift + L.step.h * drift * drift;
+  const double half = std::sqrt(V::kEpsilon);
+  Flag<V> needed = (size > 1 / std::cbrt(V::kEpsilon)) | (loop * size > 1 / half);
+  needed = needed | ~(half * drift * abs(trace(inverse(L.A))) <= 1);
+  const auto cancels = [&](V terms, const Matrix<V, int>& sum) {
+    return half * maximum(R_inverse, 1) * P * terms > largest(each_channel(root.P, sum));
+  };
+  if (eq.step.discrete) needed = needed | cancels(1 + L.step.h * largest(L.A - eq.A), L.F);
+  if (eq.D.present()) needed = needed | cancels(largest(eq.C), L.C);
+  return needed;
 }
 
 // Applies a Tangent or a Cotangent to the games from `first` to `end`. A failed game gets zero.
 // With `uses_fallback`, the games that need it are left to a second round, in a basis that suits
-// them.
+// them. There a derivative that cannot be trusted is NaN.
 template <class V, class Map>
 void differentiate(const Solutions& solutions, const Options& options, bool uses_fallback,
                    const Map& map, int64_t first, int64_t end) {
   const Parts& parts = solutions.parts;
   in_two_rounds<V>(first, end, [&](const Group<V>& group, bool again) {
-    const auto apply = [&](const Site<V>& site) {
+    const auto apply = [&](const Site<V>& site, Flag<V> untrusted) {
       map(parts, group, site, [&](const Array& array, Matrix<V, int> X) {
-        X = only_where(site.wanted, std::move(X));
+        X = only_where(~untrusted, only_where(site.wanted, std::move(X)), NAN);
         if (array.games == kSummed) return group.template add<double>(array, X.data());
         again ? group.add(array, X.data()) : group.write(array, X.data());
       });
@@ -141,28 +129,24 @@ void differentiate(const Solutions& solutions, const Options& options, bool uses
     auto [scaling, found] = load(solutions.results, group);
     const auto task = make_task(assemble(parts, group, found.P.rows, true), scaling, options, true);
     const Flag<V> solved = found.status == kSuccess;
-    Flag<V> elsewhere{};
     if (again) {
       const auto there =
           solve_in_new_basis(task, lost_in_assembly(parts, group, scaling), found.P, solved);
-      // A root that differs from the certified P by more than eps^(1/4) is another one, and is not
-      // used.
-      const V error = largest(there.origin->value(there.root.P) - found.P);
-      elsewhere =
-          (error <= std::pow(V::kEpsilon, 0.25) * largest(found.P)) & is_finite(there.root.K);
-      apply({there.task.eq, there.root, scaling, there.origin.get(), elsewhere});
-      if (all(elsewhere)) return elsewhere;
+      const auto [root, state, trusted] = polish(there.task, there.low, there.root, solved);
+      // A root that differs from the certified P by more than eps^(1/4) is another one.
+      const V error = largest(there.origin->value(root.P) - found.P);
+      const Flag<V> usable = trusted & (error <= std::pow(V::kEpsilon, 0.25) * largest(found.P));
+      apply({there.task.eq, root, state, scaling, there.origin.get(), usable}, solved & ~usable);
+      return solved;
     }
-    Linearization<V, int> root;
-    root.L = closed_loop(task.eq, found.K);
-    root.P = std::move(found.P);
-    root.K = std::move(found.K);
-    root.R_inverse = std::move(found.R_inverse);
-    if (uses_fallback && !again) {
+    const auto root = root_at(task.eq, std::move(found));
+    Flag<V> elsewhere{};
+    if (uses_fallback) {
       const Flag<V> used_fallback = group.template reader<bool>(solutions.used_fallback)(0, 0) > 0;
-      elsewhere = solved & (used_fallback | needs_a_new_basis(root));
+      elsewhere = solved & (used_fallback | needs_a_new_basis(task.eq, root));
     }
-    apply({task.eq, root, scaling, nullptr, solved & ~elsewhere});
+    const Column<V, int> unscaled;
+    apply({task.eq, root, unscaled, scaling, nullptr, solved & ~elsewhere}, Flag<V>{});
     return elsewhere;
   });
 }

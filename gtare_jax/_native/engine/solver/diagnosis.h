@@ -12,7 +12,6 @@ namespace gtare {
 
 constexpr double kStabilizabilityDigits = 0.875;
 constexpr double kFreeRoundings = 100;
-constexpr double kIdentityShare = 0.1;
 constexpr double kCertainMargin = 0.3;
 constexpr double kRateSlack = 4;
 constexpr double kValueDigits = 0.25;
@@ -22,9 +21,9 @@ template <class V>
 V distance(Lyapunov<V, int> L, Matrix<V, int> B, Flag<V> active, V goal) {
   if (!any(active)) return 1;
   const double eps = V::kEpsilon;
-  L = L.time_scaled(or_one(norm(L.A)));
-  B = 1 / or_one(norm(B)) * B;
-  const V coarseness = 1 + kIdentityShare * L.identity_norm(), margin = goal * coarseness;
+  L = L.time_scaled(or_one(power_of_two(norm(L.A))));
+  B = 1 / or_one(power_of_two(norm(B))) * B;
+  const V margin = goal * (1 + kIdentityShare * L.identity_norm());
   const V push = std::cbrt(eps) / (1 + L.step.h);
 
   const auto pushed = L.shifted_by(-push);
@@ -38,8 +37,8 @@ V distance(Lyapunov<V, int> L, Matrix<V, int> B, Flag<V> active, V goal) {
       active & ~(norm(P) * (square(margin) + eps) < std::pow(eps, kValueDigits) * (push - margin));
   if (!any(active)) return 1;
   const V found = distance_to_unstabilizable(L.A, B, L.step, only_where(is_finite(P), P), active,
-                                             kCertainMargin * margin);
-  return where(active, found / coarseness, 1);
+                                             kCertainMargin * goal);
+  return where(active, found, 1);
 }
 
 // A failure status if a discrete game has an input direction without weight or effect.

@@ -121,16 +121,16 @@ struct Task {
     return in_both_scalings(error, size, input_scales);
   }
 
- private:
-  // A small size that is added to |P| in relative errors, because the true P may be zero.
-  [[nodiscard]] static V value_floor(const Linearization<V, N>& point) {
-    return ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon);
-  }
-
   template <class Error, class Left>
   [[nodiscard]] V in_both_scalings(const Error& error, const Error& size, const Left& left) const {
     return maximum(ratio(norm(error), norm(size)),
                    ratio(norm(scaled(left, error, scales)), norm(scaled(left, size, scales))));
+  }
+
+ private:
+  // A small size that is added to |P| in relative errors, because the true P may be zero.
+  [[nodiscard]] static V value_floor(const Linearization<V, N>& point) {
+    return ratio(point.size, point.L.size()) * std::sqrt(V::kEpsilon);
   }
 };
 

@@ -15,7 +15,7 @@ Outcome<V, int> fall_back(const Task<V, int>& task, const Equation<V, int>& low,
   const Flag<V> rough = is_near_root(task, outcome.residual);
   auto coordinates = choose_coordinates(task, only_where(rough, outcome.P, NAN)).first;
   Flag<V> stalled = ~rough & Flag<V>::all_if(!warm), pending = Flag<V>::all_if(true);
-  V margin = HUGE_VAL;
+  V margin = HUGE_VAL, rate = 1;
   Flag<V> ran_away{};
   outcome.status = kPrecisionExhausted;
   for (int pass = 0; pass < kPasses; ++pass) {
@@ -42,8 +42,8 @@ Outcome<V, int> fall_back(const Task<V, int>& task, const Equation<V, int>& low,
       update(refinable, outcome, moved.origin->outcome(std::move(refined)));
     }
     const Flag<V> unexplained = pending & has_unknown_cause(outcome.status);
-    update(pending, margin,
-           stabilizability_margin(task.eq, moved.origin->scaling.rate, unexplained));
+    rate = minimum(rate, moved.origin->scaling.rate);
+    update(pending, margin, stabilizability_margin(task.eq, rate, unexplained));
     pending = pending & ~(outcome.status == kSuccess);
     if (pass > 0) pending = pending & ~(margin <= kCertainMargin);
     if (!any(pending)) break;
