@@ -11,24 +11,19 @@ from jax import lax
 from jaxtyping import Array
 
 from ._game.arrays import require, warn_if_asymmetric
-from ._game.assembly import for_each_game
-from ._game.equation import Equation, closed_loop
 from ._game.external_systems import is_system, read_system
-from ._game.game import Game
 from ._game.shapes import Block, batch_shape, conform
-from ._linalg.eigenvalues import differentiable_eigenvalues
+from ._linalg.division import invert
+from ._linalg.precise import product
 from ._primitives.matrices import eye_like, padded
-from ._primitives.products import masked_product
-from ._runtime.chunks import from_stacks, to_stacks
 from ._runtime.compiling import jit_with_bounded_cache
-from ._runtime.masking import where_finite
 from ._runtime.sharding import broadcast
 from ._solution.details import detailed
 from ._solution.messages import Messages
 from ._solution.solution import Solution, with_messages
 from ._solution.status import Status
 from ._solution.throw import raise_on_failure
-from ._solver import Auto, solve, with_status
+from ._solver import Auto, Regulator, poles_of, with_status
 
 __all__ = ["dlqe", "dlqr", "lqe", "lqr"]
 
@@ -68,9 +63,10 @@ class ControlMessages(Messages):
         else:
             Q, R, weight, cost = "QN", "RN", "RN + CPC'", "QN" + self.only(" - NN RN^-1 NN'", "NN")
             critical = (
-                f"The problem is critical: within rounding, no noise excites a mode on "
-                f"{self.edge}. Let a little reach every state: append the identity to G, and small "
-                "variances to QN."
+                "The problem is critical: within rounding, the plant from the noises to the "
+                f"measurement has a zero on {self.edge}, such as a mode that no noise excites. Let "
+                "a little noise reach every state and every measurement: append the identity to G "
+                "and small variances to QN, and keep RN positive definite."
             )
         integrators = " Integrators count: they need as many inputs, and no zero at rest."
         return {
@@ -80,7 +76,7 @@ class ControlMessages(Messages):
             f"the signs of {Q} and {R}, and if {R} is singular add the identity, times about 1e-6 "
             "of the largest entry.",
             "NO_SOLUTION_FOUND": "No stabilizing solution was found: check that "
-            f"{cost} is positive semidefinite.",
+            f"{cost} is positive semidefinite, and {R} too.",
             "CRITICAL": critical,
         } | {
             name: text
@@ -113,7 +109,7 @@ def _by_name(
 
 
 @jit_with_bounded_cache(32)
-def _regulators_game(x: dict[str, Array], *, discrete: bool) -> Game:
+def _augmented(x: dict[str, Array], *, discrete: bool) -> Regulator:
     A, B = x["A"], x["B"]
     if "integral_action" in x:
         rank = len(batch_shape(x, _WITH_INTEGRATORS)) + 2
@@ -123,28 +119,19 @@ def _regulators_game(x: dict[str, Array], *, discrete: bool) -> Game:
         if discrete:
             A += padded(eye_like(C.mT), (n, 0), (n, 0))
     S = x["N"].mT if "N" in x else None
-    return Game(A=A, B2=B, Q=x["Q"], R22=x["R"], S2=S, discrete=discrete)
+    return Regulator.of(A, B, x["Q"], x["R"], S, discrete)
 
 
 @jit_with_bounded_cache(32)
-def _estimators_game(x: dict[str, Array], *, discrete: bool) -> Game:
+def _estimators_dual(x: dict[str, Array], *, discrete: bool) -> Regulator:
     """The regulator of the transposed system."""
-    Q = masked_product(masked_product(x["G"], x["QN"]), x["G"].mT)
-    S = masked_product(x["G"], x["NN"]).mT if "NN" in x else None
-    return Game(A=x["A"].mT, B2=x["C"].mT, Q=Q, R22=x["RN"], S2=S, discrete=discrete)
+    Q = product(x["G"], x["QN"], x["G"].mT)
+    S = product(x["NN"].mT, x["G"].mT) if "NN" in x else None
+    return Regulator.of(x["A"].mT, x["C"].mT, Q, x["RN"], S, discrete)
 
 
 @jit_with_bounded_cache(32)
-def _triple(game: Game, solution: Solution, *, dual: bool) -> tuple[_Triple, Solution]:
-    def poles(eq: Equation, extras: dict[str, Array]) -> Array:
-        def of_the_loop(loop: tuple[Equation, Array]) -> Array:
-            # A discrete equation holds A - I.
-            drift = from_stacks(closed_loop(*to_stacks(loop)).A)
-            return differentiable_eigenvalues(drift) + int(game.discrete)
-
-        return where_finite(of_the_loop, (eq, extras["K"]), eq.A.ndim - 2)
-
-    E = for_each_game(poles, game, K1=None, K2=solution.K2)
+def _triple(solution: Solution, E: Array, *, dual: bool) -> tuple[_Triple, Solution]:
     if not dual:
         return (-solution.K2, solution.P, E), solution
     unseen = solution.status == Status.NOT_STABILIZED
@@ -152,24 +139,40 @@ def _triple(game: Game, solution: Solution, *, dual: bool) -> tuple[_Triple, Sol
     return (-solution.K2.mT, solution.P, E), with_status(solution, status)
 
 
-def _solve(game: Game, arrays: dict[str, Any], method: Any, throw: bool) -> _Triple:
+def _solve(
+    regulator: Regulator, arrays: dict[str, Any], method: Any, throw: bool, signs: bool
+) -> _Triple:
     for name in arrays.keys() & {"Q", "R", "QN", "RN"}:
         warn_if_asymmetric(name, arrays[name])
     if isinstance(method, str) and method not in ("slycot", "scipy"):
         raise ValueError(f"Unknown method {method!r}; expected 'slycot', 'scipy' or gt.Auto().")
     method, dual = Auto() if isinstance(method, str | None) else method, "QN" in arrays
-    triple, solution = _triple(game, solve(game, method, throw=False), dual=dual)
+    game = regulator.game
+    solution = regulator.solve(method, signs)
+    if not (signs or game.discrete):
+        assert game.R22 is not None
+        singular = lax.broadcast_to_rank(invert(game.R22)[1], solution.status.ndim)
+        singular &= solution.status != Status.NONFINITE_INPUT
+        status = jnp.where(singular, Status.R22_NOT_POSITIVE.value, solution.status)
+        solution = with_status(solution, status)
+    triple, solution = _triple(solution, poles_of(regulator, solution), dual=dual)
     if not throw:
         return triple
     solution = with_messages(solution, ControlMessages(arrays, game.discrete))
     assert game.B2 is not None
-    explain = detailed(solution, arrays, game.A, game.B2, transposed=(game.A, game.B2))
+    explain = detailed(solution, arrays, game.A, game.B2, transposed=(game.A, game.B2), game=game)
     return raise_on_failure(triple, solution, explain, arrays)
 
 
 def _regulator(
-    args: tuple[Any, ...], discrete: bool, integral_action: Any, method: Any, throw: bool
+    args: tuple[Any, ...],
+    discrete: bool,
+    integral_action: Any,
+    method: Any,
+    throw: bool,
+    signs: bool = True,
 ) -> _Triple:
+    """Without `signs` R may be indefinite, as `compat` allows."""
     values, discrete = _by_name(args, _REGULATOR, discrete)
     blocks = _REGULATOR if integral_action is None else _WITH_INTEGRATORS
     arrays, sizes = conform(values | {"integral_action": integral_action}, blocks)
@@ -178,13 +181,15 @@ def _regulator(
             f"Q has shape {arrays['Q'].shape}. With integral_action it weights the {sizes['n']} "
             f"states and then the {sizes['k']} integrators."
         )
-    return _solve(_regulators_game(arrays, discrete=discrete), arrays, method, throw)
+    return _solve(_augmented(arrays, discrete=discrete), arrays, method, throw, signs)
 
 
-def _estimator(args: tuple[Any, ...], discrete: bool, method: Any, throw: bool) -> _Triple:
+def _estimator(
+    args: tuple[Any, ...], discrete: bool, method: Any, throw: bool, signs: bool = True
+) -> _Triple:
     values, discrete = _by_name(args, _ESTIMATOR, discrete)
     arrays, _ = conform(values, _ESTIMATOR)
-    return _solve(_estimators_game(arrays, discrete=discrete), arrays, method, throw)
+    return _solve(_estimators_dual(arrays, discrete=discrete), arrays, method, throw, signs)
 
 
 def lqr(

@@ -11,18 +11,24 @@ from .._runtime.host import on_the_host
 from ._float64 import Triple, call_in_float64, widened
 
 
-def _regulator(
-    function: Callable[..., Any], args: Any, integral_action: Any, method: Any
-) -> Triple:
-    integrated = widened("integral_action", integral_action)
-    return call_in_float64(function, *args, integral_action=integrated, method=method)
+def _regulator(args: Any, discrete: bool, integral_action: Any, method: Any) -> Triple:
+    """As in python-control, R may be indefinite."""
+    C = widened("integral_action", integral_action)
+    return call_in_float64(
+        lambda *x: control._regulator(x, discrete, C, method, True, False), *args
+    )
+
+
+def _estimator(args: Any, discrete: bool, method: Any) -> Triple:
+    return call_in_float64(lambda *x: control._estimator(x, discrete, method, True, False), *args)
 
 
 def lqr(*args: Any, integral_action: Any = None, method: str | None = None) -> Triple:
     """The linear-quadratic regulator u = -Kx.
 
     Args:
-        *args: `A, B, Q, R[, N]` or `sys, Q, R[, N]`, as for `gtare_jax.control.lqr`.
+        *args: `A, B, Q, R[, N]` or `sys, Q, R[, N]`, as for `gtare_jax.control.lqr`. Here R may be
+            indefinite too, and K then gives a stationary point of the cost and not its minimum.
         integral_action: A matrix C. The integrals of Cx become more states.
         method: "slycot" and "scipy" are accepted, and ignored.
 
@@ -37,7 +43,7 @@ def lqr(*args: Any, integral_action: Any = None, method: str | None = None) -> T
         >>> lqr(0, 1, 4, 1)[0]
         array([[2.]])
     """
-    return _regulator(control.lqr, args, integral_action, method)
+    return _regulator(args, False, integral_action, method)
 
 
 def dlqr(*args: Any, integral_action: Any = None, method: str | None = None) -> Triple:
@@ -59,7 +65,7 @@ def dlqr(*args: Any, integral_action: Any = None, method: str | None = None) -> 
         >>> dlqr(1, 1, 1, 2)[0]
         array([[0.5]])
     """
-    return _regulator(control.dlqr, args, integral_action, method)
+    return _regulator(args, True, integral_action, method)
 
 
 def lqe(*args: Any, method: str | None = None) -> Triple:
@@ -80,7 +86,7 @@ def lqe(*args: Any, method: str | None = None) -> Triple:
         >>> lqe(0, 1, 1, 4, 1)[0]
         array([[2.]])
     """
-    return call_in_float64(control.lqe, *args, method=method)
+    return _estimator(args, False, method)
 
 
 def dlqe(*args: Any, method: str | None = None) -> Triple:
@@ -101,7 +107,7 @@ def dlqe(*args: Any, method: str | None = None) -> Triple:
         >>> dlqe(1, 1, 1, 1, 2)[0]
         array([[0.5]])
     """
-    return call_in_float64(control.dlqe, *args, method=method)
+    return _estimator(args, True, method)
 
 
 def _synthesis(design: Callable[..., hinf.Controller], P: Any, nmeas: int, ncon: int) -> Any:

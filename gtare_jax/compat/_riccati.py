@@ -20,37 +20,18 @@ _RICCATI = {
 }
 
 
-def _antistabilizing(x: dict[str, np.ndarray], discrete: bool) -> np.ndarray:
-    """The negative of the stabilizing solution in reversed time."""
-    A, Q, B, R, S, E = (x[name] for name in _RICCATI)
-    if not discrete:
-        return -solve_continuous_are(-A, B, Q, R, E, -S)
-    # The state is A^-1 (E x+ - B u).
-    A, B = np.linalg.solve(A, E), -np.linalg.solve(A, B)
-    cross = Q @ B + S
-    weights = A.mT @ Q @ A, R + B.mT @ cross + S.mT @ B
-    Y, inverse = solve_discrete_are(A, B, *weights, s=A.mT @ cross), np.linalg.inv(E)
-    return -inverse.mT @ Y @ inverse
-
-
 def _riccati(
     given: dict[str, Any], stabilizing: bool, method: str | None, discrete: bool
 ) -> Triple:
     if method not in (None, "slycot", "scipy"):
         raise ValueError(f"Unknown method {method!r}; expected 'slycot' or 'scipy'.")
-    with jax.enable_x64(True), on_the_host():
-        x, sizes = conform({name: widened(name, X) for name, X in given.items()}, _RICCATI)
-    n, m = sizes["n"], sizes["m"]
-    defaults = {"R": np.eye(m), "S": np.zeros((n, m)), "E": np.eye(n)}
-    A, Q, B, R, S, E = ((defaults | x)[name] for name in _RICCATI)
-    if stabilizing:
-        solve = solve_discrete_are if discrete else solve_continuous_are
-        X = solve(A, B, Q, R, x.get("E"), x.get("S"))
-    else:
-        X = _antistabilizing(defaults | x, discrete)
-    BX, S = B.mT @ X, S.mT
-    G = np.linalg.solve(R + BX @ B, BX @ A + S) if discrete else np.linalg.solve(R, BX @ E + S)
-    return X, np.linalg.eigvals(np.linalg.solve(E, A - B @ G)).astype(complex), G
+    with jax.enable_x64(True):
+        given = {name: widened(name, X) for name, X in given.items()}
+        with on_the_host(given):
+            x, sizes = conform(given, _RICCATI)
+            values = {"r": np.eye(sizes.get("m", 1))} | {name.lower(): X for name, X in x.items()}
+            X, poles, G = _solver.solve_with_gain(values, discrete, stabilizing)
+            return np.array(X), np.array(poles), np.array(G)
 
 
 def care(
@@ -79,7 +60,7 @@ def care(
         X (n x n), the n poles L of the loop, and the gain G (m x n) for u = -Gx.
 
     Raises:
-        SolveError: There is no such solution.
+        SolveError: There is no such solution, or X or G could not be certified.
 
     Example:
         >>> from gtare_jax.compat import care

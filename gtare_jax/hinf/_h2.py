@@ -6,15 +6,15 @@ The formulas are those of Zhou, Doyle and Glover (1996), chapters 14 and 21, wit
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._game.game import Game
 from .._linalg.division import invert, left_divide
+from .._linalg.precise import product
 from .._linalg.state_space import StateSpace, behind_feedthrough
 from .._primitives.products import matmul
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.masking import all_finite, only_where
 from .._solution.solution import Solution
 from .._solution.status import Status, first_failure
-from .._solver import solve
+from .._solver import Regulator
 from ._controller import Controller, designed, matrices_of
 from ._messages import H2Messages
 from ._norm import h2_measure, norms_of
@@ -31,8 +31,8 @@ _DUAL_CAUSES = {
 
 
 def _regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> Solution:
-    Q, S, R = matmul(C.mT, C), matmul(D.mT, C), matmul(D.mT, D)
-    return solve(Game(A=A, B2=B, Q=Q, S2=S, R22=R, discrete=discrete), throw=False)
+    Q, R, S = product(C.mT, C), product(D.mT, D), product(D.mT, C)
+    return Regulator.of(A, B, Q, R, S, discrete).solve()
 
 
 def _design(plant: Plant, _: object) -> Controller:
