@@ -7,6 +7,7 @@ They are solved together, because forming A + BK would lose digits to a large ga
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -16,19 +17,23 @@ from jaxtyping import Array
 
 from .._game.affine import are_impossible, homogeneous
 from .._game.assembly import Parts, equation_from
-from .._game.equation import cross_weight, input_weight
+from .._game.equation import Equation, cross_weight, input_weight
 from .._linalg.division import invert, left_divide
+from .._primitives import double_double
 from .._primitives.floats import epsilon
+from .._primitives.loops import choose
 from .._primitives.matrices import eye_like, padded, size_of
-from .._primitives.products import matmul
+from .._primitives.products import matmul, mul
 from .._runtime.batching import may_be_any
 from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.masking import all_finite, only_where
 from .._solution.solution import Solution
 from .._solution.status import Status, first_failure
 
-# The errors that P, K and the products of the data are taken to have, as multiples of eps.
-_ROUNDINGS = 16
+# The errors that the terms of the linear equations are taken to have, as multiples of eps.
+_ROUNDINGS = 4
+# The relative error that the solver aims for in P, which a distant origin brings out in full.
+_ERROR_OF_P = 1e-12
 # Up to this condition number for each unknown, the offsets keep about eleven digits of their terms.
 _EASY_CONDITION = 1e3
 
@@ -41,6 +46,12 @@ class Offsets(NamedTuple):
     c: Array
     average_cost: Array
     regular: Array  # whether their equations have one solution, and it is accurate
+
+
+class _Root(NamedTuple):
+    p: Array
+    k: Array
+    cost_rate: Array
 
 
 class LinearTerms(NamedTuple):
@@ -64,8 +75,12 @@ def linear_terms(parts: Parts) -> LinearTerms:
 
     In discrete time the P among the parts is the next step's.
     """
-    n = parts["A"].shape[-1]
-    eq, extras = equation_from(homogeneous(parts))
+    return _terms_of(*equation_from(homogeneous(parts)))
+
+
+def _terms_of(eq: Equation, extras: Parts) -> LinearTerms:
+    """For the equation in the state [x; 1]."""
+    n = eq.A.shape[-1] - 1
     one = jnp.ones_like(eq.A[..., :1, :1])
     rho = extras.get("discount_rate", 0 * one)
     weight, rate = (one, rho) if eq.h is None else (jnp.exp(-rho), -jnp.expm1(-rho))
@@ -91,32 +106,85 @@ def root_of(M: Array, b: Array) -> tuple[Array, Array]:
     return left_divide(*only_where(~singular, (M, inverse, -b))), ~singular
 
 
-def _are_accurate(parts: Parts, terms: LinearTerms, inverse: Array, y: Array) -> Array:
-    """Whether p, k and the cost rate are within tolerance, by the bound of Skeel (1979)."""
-    n, eps = parts["A"].shape[-1], epsilon(y)
-    sizes = jax.tree.map(abs, linear_terms(jax.tree.map(abs, parts)))
-    error = _ROUNDINGS * eps * matmul(abs(inverse), matmul(sizes.M, abs(y)) + sizes.b)
-    (p, k), (in_p, in_k) = (jnp.split(X, [n], -2) for X in (y, error))
-    in_cost = 2 * matmul(in_p.mT, abs(terms.bias)) + 2 * matmul(in_k.mT, abs(matmul(terms.R, k)))
-    cost = abs(terms.cost_rate(p, k)) + eps**0.25 * abs(terms.noise_cost)
-    pairs = (in_p, p), (in_k, k), (in_cost, cost)
-    each = [size_of(error) <= 4 * eps**0.5 * size_of(X) for error, X in pairs]
-    return (each[0] & each[1] & each[2])[..., 0, 0]
+def _about(eq: Equation, z: Array, u: Array) -> Equation:
+    """The same game in the deviations from z = [x; 1] and u. Only its last columns change."""
+    n, S = z.shape[-2] - 1, jnp.zeros_like(eq.B.mT) if eq.S is None else eq.S
+    rows = [[eq.A, eq.B], [eq.Q, S.mT], [S, eq.R]]
+    if eq.C is not None:
+        rows.append([eq.C, matmul(0 * eq.C, eq.B) if eq.D is None else eq.D])
+    factors = to_stacks((jnp.block(rows), jnp.concatenate([z, u], -2)))
+    plain, exact = mul(*factors), double_double.mul(*lax.stop_gradient(factors))
+    columns = from_stacks(double_double.rounded(exact) + (plain - lax.stop_gradient(plain)))
+    bias, qx, qu, sigma = jnp.split(columns, [n + 1, 2 * n + 2, 2 * n + 2 + u.shape[-2]], -2)
+    q0 = matmul(z.mT, qx) + matmul(u.mT, qu)
+
+    def ending_in(X: Array, column: Array) -> Array:
+        return jnp.concatenate([X[..., :n], column], -1)
+
+    qx = qx[..., :n, :]
+    Q = jnp.block([[eq.Q[..., :n, :n], qx], [qx.mT, q0]])
+    C = None if eq.C is None else ending_in(eq.C, sigma)
+    return dataclasses.replace(eq, A=ending_in(eq.A, bias), Q=Q, S=ending_in(S, qu), C=C)
+
+
+def _bounded(
+    eq: Equation, extras: Parts, inverse: Array, x: Array, k: Array
+) -> tuple[_Root, Array]:
+    """The root, found in the deviations from x and Kx + k; and whether it is accurate.
+
+    The bound on the error of the linear solve is Skeel's (1979).
+    """
+    n, eps = x.shape[-2], epsilon(x)
+    P, K, q0 = extras["P"][..., :n, :n], extras["K"][..., :n], eq.Q[..., n:, n:]
+    eq = _about(eq, jnp.concatenate([x, jnp.ones_like(x[..., :1, :])], -2), matmul(K, x) + k)
+    terms = _terms_of(eq, extras)
+    y = left_divide(terms.M, inverse, -terms.b)
+    (p, rest), Px = jnp.split(y, [n], -2), matmul(P, x)
+    cost_rate = terms.cost_rate(p, rest) + terms.rate * matmul(x.mT, Px - 2 * p)
+    found = _Root(p - Px, k + rest, cost_rate)
+
+    sizes = _terms_of(*jax.tree.map(abs, (eq, extras)))
+    bound = _ROUNDINGS * eps * matmul(abs(inverse), matmul(abs(sizes.M), abs(y)) + sizes.b)
+    (in_p, in_k), x = jnp.split(bound, [n], -2), abs(x)
+    in_Px, in_Kx = (_ERROR_OF_P * matmul(abs(X), x) for X in (P, K))
+    in_cost = 2 * matmul(in_p.mT, sizes.bias) + 2 * matmul(in_k.mT, abs(matmul(terms.R, rest)))
+    errors = in_p + in_Px, in_k + in_Kx, in_cost + terms.rate * matmul(x.mT, in_Px + 2 * in_p)
+    scales = found.p, found.k, abs(cost_rate) + eps**0.25 * abs(q0)
+    each = (size_of(E) <= 4 * eps**0.5 * size_of(X) for E, X in zip(errors, scales, strict=True))
+    return found, functools.reduce(operator.and_, each)
+
+
+def _refined(eq: Equation, extras: Parts, inverse: Array, k: Array) -> tuple[_Root, Array]:
+    """The root about the origin or about the steady state of a rough k, whichever is accurate.
+
+    At the steady state the bias vanishes, and with it the products with P whose rounding a loop far
+    from normal magnifies. But under a discount that state may lie very far away.
+    """
+    n = eq.A.shape[-1] - 1
+    A, B = eq.A[..., :n, :], eq.B[..., :n, :]
+    x, _ = root_of(A[..., :n] + matmul(B, extras["K"][..., :n]), A[..., n:] + matmul(B, k))
+    both = (jnp.stack([jnp.zeros_like(X), X]) for X in (x, k))
+    found = jax.vmap(functools.partial(_bounded, eq, extras, inverse))(*both)
+    return jax.tree.map(lambda X: jnp.where(found[1][0], X[0], X[1]), found)
 
 
 def offsets_of(parts: Parts) -> Offsets:
     """For parts that hold P and the gains. The average cost of a discounted game is left at 0."""
-    terms = linear_terms(parts)
+    eq, extras = equation_from(homogeneous(parts))
+    terms = _terms_of(eq, extras)
     inverse, singular = invert(terms.M)
-    both = left_divide(*only_where(~singular, (terms.M, inverse, -terms.b)))
+    inverse = only_where(~singular, inverse)
+    p, k = jnp.split(left_divide(terms.M, inverse, -terms.b), [parts["A"].shape[-1]], -2)
+    first = _Root(p, k, terms.cost_rate(p, k))
     # Well-conditioned equations lose digits only where their terms cancel, as in exact tracking.
-    condition = jnp.sum(abs(inverse * terms.M.mT), (-2, -1)) / terms.M.shape[-1]
-    easy = condition <= _EASY_CONDITION
-    check = functools.partial(_are_accurate, *lax.stop_gradient((parts, terms, inverse, both)))
-    accurate = easy | lax.cond(may_be_any(~easy), check, lambda: easy)
+    easy = jnp.sum(abs(inverse * terms.M.mT), (-2, -1)) <= _EASY_CONDITION * terms.M.shape[-1]
 
-    p, k = jnp.split(both, [parts["A"].shape[-1]], -2)
-    cost_rate, is_discounted = terms.cost_rate(p, k), terms.rate > 0
+    def refine() -> tuple[_Root, Array]:
+        found, accurate = _refined(eq, extras, inverse, k)
+        return choose(easy[..., None, None], first, found), easy | accurate[..., 0, 0]
+
+    (p, k, cost_rate), accurate = lax.cond(may_be_any(~easy), refine, lambda: (first, easy))
+    is_discounted = terms.rate > 0
     c = jnp.where(is_discounted, cost_rate / jnp.where(is_discounted, terms.rate, 1), 0)
     return Offsets(p, k, c, jnp.where(is_discounted, 0, cost_rate), accurate & ~singular)
 

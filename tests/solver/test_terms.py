@@ -118,7 +118,7 @@ def test_offsets_of_hard_plants_are_right_or_refused(dtype, discrete):
     solution = gt.solve(gt.Game(**x, discrete=discrete), throw=False)
     quadratic = affine.without(x, "bias", "qx", "qu2")
     solvable = gt.solve(gt.Game(**quadratic, discrete=discrete), throw=False).success
-    assert int(solution.success.sum()) >= 0.65 * int(solvable.sum()) > count / 2
+    assert int(solution.success.sum()) >= 0.9 * int(solvable.sum()) > count / 2
     for i in np.flatnonzero(solution.success):
         blocks = {name: np.float64(X[i]) for name, X in x.items()}
         game = affine.without(affine.homogeneous(blocks, discrete)[0], "C", "D1", "D2")
