@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 _EPS = float(np.finfo(np.float64).eps)
 # A sample changes each entry by up to this many times eps.
-_ROUNDINGS, _SAMPLES = 8, 2
+_ROUNDINGS, SAMPLES = 8, 2
 # Two samples both come this many times closer to a result than its error about once in a thousand.
 MARGIN = 16
 # A result that is zero but for cancellation may have this error, relative to its terms.
@@ -42,11 +42,11 @@ def perturbed(function: Callable[[Parts], Result], parts: Parts) -> Result:
     def sample(index: Array) -> Result:
         changed = dict(parts)
         for place, (name, X) in enumerate(sorted(parts.items())):
-            factors = from_stacks(random_factors(to_stacks(X), _SAMPLES * place + index))
+            factors = from_stacks(random_factors(to_stacks(X), SAMPLES * place + index))
             changed[name] = X if name == "h" else X + _ROUNDINGS * _EPS * factors * X
         return function(changed)
 
-    return jax.vmap(sample)(jnp.arange(_SAMPLES, dtype=jnp.int32))
+    return jax.vmap(sample)(jnp.arange(SAMPLES, dtype=jnp.int32))
 
 
 def largest_change(samples: Array, X: Array) -> Array:

@@ -19,6 +19,7 @@ from .._linalg.exponential import Integrals, estimate_radius, integrals, integra
 from .._native.second_run import in_double_double
 from .._primitives.extrema import maximum, minimum
 from .._primitives.float64 import in_float64
+from .._primitives.matrices import padded
 from .._primitives.norms import inner
 from .._primitives.products import matmul, mul
 from .._primitives.stacks import Matrix, block_diagonal, constant, identity, rows, symmetric, t
@@ -27,9 +28,9 @@ from .._runtime.chunks import from_stacks, to_stacks
 from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.concrete import is_concrete
 from .._runtime.masking import for_each_entry, only_where
-from .._runtime.sharding import broadcast, on_each_device, vary_together
+from .._runtime.sharding import broadcast, on_each_device
 from .._solver.offsets import input_status, masked
-from .rounding import CANCELLED, MARGIN, fits, largest_change, perturbed, tolerance_of
+from .rounding import CANCELLED, MARGIN, SAMPLES, fits, largest_change, perturbed, tolerance_of
 
 _EPS = float(np.finfo(np.float64).eps)
 # Up to this |A| dt the error is a few roundings of the terms, and needs no samples. So many
@@ -114,12 +115,10 @@ def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array
     def all_fit(held: Parts) -> Array:
         return fits(jnp.concatenate([*held.values()], -1), dtype)
 
-    def blank() -> Parts:
-        shapes = jax.eval_shape(functools.partial(perturbed, hold), parts)
-        return vary_together(jax.tree.map(jnp.zeros_like, shapes), parts)
-
+    terms = from_stacks(_terms(n, *to_stacks(lax.stop_gradient((span, parts)))))
+    unused = {name: jnp.stack([X] * SAMPLES) for name, X in terms.items()}
     # The samples come first, so that an overflow stays out of the derivatives.
-    samples = lax.cond(may_be_any(long), lambda: perturbed(hold, parts), blank)
+    samples = lax.cond(may_be_any(long), lambda: perturbed(hold, parts), lambda: unused)
     usable &= ~long | all_fit(samples).all(0)
     parts = masked(parts, usable)
     held = hold(parts)
@@ -134,12 +133,12 @@ def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array
         X = lax.stop_gradient(abs(jnp.stack([matrices[name] for name in held], -3)))
         return matmul(matmul(groups, X), groups.T)
 
-    sizes, terms = of_blocks(held), from_stacks(_terms(n, *to_stacks((span, parts))))
+    sizes = of_blocks(held)
     sampled = of_blocks(jax.tree.map(largest_change, samples, held))
     errors = MARGIN * jnp.where(for_each_entry(long, sizes), sampled, _EPS * of_blocks(terms))
     accurate = (errors <= tolerance_of(dtype) * sizes).all((-3, -2, -1))
     # A block that is zero but for cancellation has a derivative of the size of its terms.
-    terms["E"] = terms["E"].at[..., :n].set(0)
+    terms["E"] = padded(terms["E"][..., n:], columns=(n, 0))
     allowed = max(_ROUGHEST, tolerance_of(dtype)) * sizes + CANCELLED * of_blocks(terms)
     usable &= ~long | (errors <= allowed).all((-3, -2, -1))
     work = functools.partial(_hold, integrals_in_one_loop, n)

@@ -163,7 +163,7 @@ def _refined(eq: Equation, extras: Parts, inverse: Array, k: Array) -> tuple[_Ro
     n = eq.A.shape[-1] - 1
     A, B = eq.A[..., :n, :], eq.B[..., :n, :]
     x, _ = root_of(A[..., :n] + matmul(B, extras["K"][..., :n]), A[..., n:] + matmul(B, k))
-    both = (jnp.stack([jnp.zeros_like(X), X]) for X in (x, k))
+    both = (jnp.stack([0 * X, X]) for X in (x, k))
     found = jax.vmap(functools.partial(_bounded, eq, extras, inverse))(*both)
     return jax.tree.map(lambda X: jnp.where(found[1][0], X[0], X[1]), found)
 

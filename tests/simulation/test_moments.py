@@ -11,6 +11,7 @@ from .test_sampling import TYPES, exact_blocks, hard_plants
 
 
 @TYPES
+@pytest.mark.exhaustive
 def test_hard_plants_are_right_or_refused(dtype):
     A, x0 = np.stack([*hard_plants(60, dtype)]), np.array([1, -2, 0.5])
     game = gt.Game(A=A, Q=np.eye(3, dtype=dtype))
@@ -28,6 +29,7 @@ def test_hard_plants_are_right_or_refused(dtype):
         ), k
 
 
+@pytest.mark.exhaustive
 def test_an_oscillation_keeps_its_phase_in_float32():
     omega, ts = 2.0**16, np.float32([0.1, 3.3])
     game = gt.Game(A=np.float32([[0, omega], [-omega, 0]]), Q=np.eye(2, dtype=np.float32))

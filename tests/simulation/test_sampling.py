@@ -43,6 +43,7 @@ def hard_plants(count, dtype):
 
 
 @TYPES
+@pytest.mark.exhaustive
 def test_hard_plants_are_right_or_refused(dtype):
     A, B, eye = np.stack([*hard_plants(60, dtype)]), np.ones((3, 1)), np.eye(3, dtype=dtype)
     sampled = jax.jit(gt.discretize)(gt.Game(A=A, B2=B.astype(dtype), Q=eye, R22=1), 1.0)
@@ -55,7 +56,9 @@ def test_hard_plants_are_right_or_refused(dtype):
             assert error < 4 * np.finfo(dtype).eps ** 0.5, (k, name)
 
 
-@TYPES
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.exhaustive)]
+)
 def test_the_average_cost_of_a_bias_and_a_noise_is_kept(dtype):
     # With no input, x has the mean 1 and the variance 1/2.
     dt = np.array([1e-2, 1, 5, 1e3], dtype)
@@ -63,6 +66,7 @@ def test_the_average_cost_of_a_bias_and_a_noise_is_kept(dtype):
     np.testing.assert_allclose(gt.average_cost(sampled), 3.5 * dt, 1e3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.exhaustive
 def test_the_discounted_cost_of_noise_and_its_derivative():
     # The variance is (1 - exp(-2at)) / 2a.
     a, rate, dt = np.geomspace(1, 1e10, 6), 0.3, 2.0
@@ -77,6 +81,7 @@ def test_the_discounted_cost_of_noise_and_its_derivative():
     np.testing.assert_allclose(slope, -np.exp(-rate * dt) * np.expm1(-2 * a * dt) / (2 * a), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_the_difference_of_two_nearly_equal_systems():
     # The cost is (x1 - x2)^2, where both follow the bias 1 at nearly the same rate.
     gap, Q = 2.0**-23, [[1, -1], [-1, 1]]
@@ -91,6 +96,7 @@ def test_the_difference_of_two_nearly_equal_systems():
             assert found[k] == pytest.approx(float(exact), 6e-8, 0)
 
 
+@pytest.mark.exhaustive
 def test_a_short_step_keeps_the_rate():
     game = gt.Game(A=np.float32(-1), Q=1, discount=0.5)
     assert gt.discretize(game, 2.0).discount == pytest.approx(0.25)
@@ -100,6 +106,7 @@ def test_a_short_step_keeps_the_rate():
     assert np.isnan(jax.jit(gt.discretize)(game, 1e-9).discount)
 
 
+@pytest.mark.exhaustive
 def test_an_overflow_is_refused_and_spoils_no_derivative():
     def first(Q):
         sampled = gt.discretize(gt.Game(A=np.array([-1.0, 1e3])[:, None, None], Q=Q), 1.0)

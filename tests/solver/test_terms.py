@@ -51,7 +51,8 @@ def test_a_small_rate_and_a_constant_in_float32():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "rate"), [(np.float64, 1e-11), pytest.param(np.float32, 1e-9, marks=pytest.mark.slow)]
+    ("dtype", "rate"),
+    [(np.float64, 1e-11), pytest.param(np.float32, 1e-9, marks=pytest.mark.exhaustive)],
 )
 def test_folding_a_rate_into_the_dynamics_keeps_its_digits(dtype, rate):
     # The second state stays as it is.
