@@ -7,7 +7,9 @@ discrete time I + hT holds the probabilities, and L_i acts on the mean of the ne
 The equations are solved by GMRES. Its preconditioner is the squared Smith iteration, in which
 each regime has its mean transition matrix over 1, 2, 4, ... steps. That leaves out only the
 variance of those matrices. So it is exact if there are no jumps, if they are certain, or if the
-regimes are alike, and it becomes exact as the jumps get fast.
+regimes are alike, and it becomes exact as the jumps get fast. Where very different regimes last
+long, the means can grow although the system is stable. The series then follows each regime only
+until its first jump, which converges for every stable system (the block Jacobi method).
 """
 
 import dataclasses
@@ -41,9 +43,8 @@ Result = TypeVar("Result")
 
 # In continuous time, the first step is this fraction of the time that the fastest motion takes.
 _FIRST_STEP = 0.5
-# Smith's series ends when the squared norm of every transition matrix is below the first number.
-# If that never happens, or the series does not serve, it ends before one has grown by the second.
-_DECAYED, _GROWN = 0.1, 4
+# Smith's series ends when the squared norm of every transition matrix is below this.
+_DECAYED = 0.1
 # A pole within rounding of the stability boundary needs one level of squaring for each bit.
 _MOST_LEVELS = 56
 # The limits on the iterations of GMRES, and on the rounds of refinement that restart it.
@@ -130,8 +131,8 @@ def _first_step(L: Lyapunov, T: Matrix) -> _Step:
     own = jnp.swapaxes(sums, -3, -1)
     if L.h is not None:
         h = L.h.real[..., :1]
-        F = jnp.sqrt(1 + h * own).astype(eye.dtype) * L.transition()
-        return _Step(F, (identity(T) + h * T) / (1 + h * sums))
+        F = jnp.sqrt(jnp.abs(1 + h * own)).astype(eye.dtype) * L.transition()
+        return _Step(F, ratio(identity(T) + h * T, 1 + h * sums))
     A, T = L.A + own.astype(eye.dtype) / 2 * eye, T - sums * identity(T)
     h = _FIRST_STEP / scale_of(2 * maximum(worst(norm(A)), largest_entry(T)))
     # This is the Cayley transform. The matrix is diagonally dominant.
@@ -143,7 +144,6 @@ class _Squaring(NamedTuple):
     step: _Step
     size: Number  # the largest squared norm of its F
     levels: Number  # how many steps came before it
-    tame: Number  # how many of the first of those had not grown
     steps: _Step  # those steps, along one more leading axis
 
 
@@ -154,13 +154,11 @@ def _square(first: _Step, active: Flag) -> _Squaring:
     def double(last: _Squaring) -> _Squaring:
         (F, W), level = last.step, last.levels.max()
         twice = _Step(mul(mixed(W, F), F), mul(W, W))
-        tame = (last.tame == last.levels) & (last.size <= _GROWN * size)
         store = functools.partial(lax.dynamic_update_index_in_dim, index=level, axis=0)
         return _Squaring(
             step=twice,
             size=worst(squared_norm(twice.F)),
             levels=last.levels + 1,
-            tame=last.tame + tame.astype(jnp.int32),
             steps=jax.tree.map(store, last.steps, last.step),
         )
 
@@ -169,7 +167,7 @@ def _square(first: _Step, active: Flag) -> _Squaring:
 
     none = fill(size, 0, jnp.int32)
     room = jax.tree.map(lambda X: jnp.zeros_like(X, shape=(_MOST_LEVELS, *X.shape)), first)
-    start = _Squaring(first, size, none, none, room)
+    start = _Squaring(first, size, none, room)
     return iterate(double, start, running, _MOST_LEVELS, scratch=("step", "steps"))
 
 
@@ -194,7 +192,8 @@ class Solved(NamedTuple):
     residual: Matrix
     error: Number  # the norm of that residual, relative to M
     change: Number  # the norm of the last correction, relative to X
-    levels: Number  # of Smith's series in the next round, or -1 if there is to be none
+    with_jumps: Flag  # whether the preconditioner still includes them
+    going: Flag
 
 
 def solve(operator: Coupled, M: Matrix, scales: Matrix, tolerance: Number | float) -> Solved:
@@ -207,33 +206,38 @@ def solve(operator: Coupled, M: Matrix, scales: Matrix, tolerance: Number | floa
     scales /= scale_of(jnp.sum(scales * jnp.abs(M), (-3, -2, -1), keepdims=True))
     scales = scales.astype(M.dtype)
     size = joint_norm(scales * M)
-    series = _square(_first_step(operator.L, operator.T), size > 0)
 
     def running(now: Solved) -> Flag:
-        return (now.levels >= 0) & (now.error > tolerance) & (now.change > _SETTLED)
+        return now.going & (now.error > tolerance) & (now.change > _SETTLED)
 
     def refine(last: Solved) -> Solved:
+        T = jnp.where(last.with_jumps, operator.T, operator.T * identity(operator.T))
+        series = _square(_first_step(operator.L, T), running(last))
+        converges = running(last) & (series.size <= _DECAYED)
         correction = gmres(
             lambda X: -scales * operator(X),
-            lambda R: _smith(operator, series.steps, last.levels, R / scales),
-            scales * jnp.where(running(last), last.residual, 0),
+            lambda R: _smith(
+                operator, series.steps, jnp.where(converges, series.levels, 0), R / scales
+            ),
+            scales * jnp.where(converges, last.residual, 0),
             clip(tolerance / last.error, _ROUND_TOLERANCE, 0.1),
             _ITERATIONS,
         )
         X = last.X + correction
         residual = operator(X) + M
         sizes = joint_norm(scales[None] * jnp.stack([residual, correction, X]))
-        new = Solved(X, residual, sizes[0] / size, ratio(sizes[1], sizes[2]), last.levels)
-        # Mean matrices can grow by far more than the true ones, and then they do harm.
-        spoiled = (last.error > _SPOILED) & (last.levels > series.tame)
-        stuck = choose(new.error < last.error, new, last._replace(change=new.change))
-        stuck = choose(
-            spoiled, last._replace(levels=series.tame), stuck._replace(levels=-1 + 0 * last.levels)
+        error, change = sizes[0] / size, ratio(sizes[1], sizes[2])
+        halved = error < last.error / 2
+        spoiled = ~halved & last.with_jumps & (last.error > _SPOILED)
+        kept = choose(error < last.error, last._replace(X=X, residual=residual, error=error), last)
+        return kept._replace(
+            change=jnp.where(spoiled, 1, change),
+            with_jumps=last.with_jumps & ~spoiled,
+            going=halved | spoiled,
         )
-        return choose(new.error < last.error / 2, new, stuck)
 
-    one, levels = ratio(size, size), jnp.where(series.size <= _DECAYED, series.levels, series.tame)
-    return iterate(refine, Solved(jnp.zeros_like(M), M, one, one, levels), running, _ROUNDS)
+    one, yes = ratio(size, size), fill(size, True, bool)
+    return iterate(refine, Solved(jnp.zeros_like(M), M, one, one, yes, yes), running, _ROUNDS)
 
 
 def _solve_fully(problem: tuple[Coupled, Matrix]) -> Matrix:

@@ -166,6 +166,11 @@ def _sample(
     return lax.scan(turn, vary_together(jnp.zeros_like(P), regimes), turns)[1]
 
 
+def is_certificate(X: Matrix, decay: Matrix) -> Flag:
+    """Whether X > 0, and the loop's operator takes it to -decay < -I / 2, in every regime."""
+    return in_all(is_positive_definite(jnp.stack([X, decay - identity(X) / 2])).all(0))
+
+
 class Verdict(NamedTuple):
     status: Number  # DIVERGED means that P is not a root at all
     conclusive: Flag  # whether the status is about the stabilizing root, and so is the true cause
@@ -177,9 +182,8 @@ def certify(task: Task, regimes: Regimes, root: Root, coarseness: float) -> Verd
     is_root, eps = task.active & is_near_root(root.residual, task), epsilon(P)
     dP, dX, dR = _sample(task, regimes, root, coarseness, is_root)
     X, mode = dP[0], dX[0]
-    # If X > 0 has loop(X) < -I / 2 under the scales, a residual of norm d moves P by at most 2dX.
-    decay = -rounding.scales * Coupled(point.L, regimes.T)(X) - identity(X) / 2
-    stable = is_root & in_all(is_positive_definite(jnp.stack([X, decay])).all(0))
+    stable = is_root & is_certificate(X, -rounding.scales * Coupled(point.L, regimes.T)(X))
+    # A scaled residual of norm d then moves P by at most 2dX.
     unknown = 2 * (missed + rows(P) * eps * worst(rounding.bound)) * X
 
     changes = jnp.concatenate([(jnp.abs(Z) + jnp.abs(unknown))[None], dP[2:]])
@@ -207,7 +211,7 @@ def certify(task: Task, regimes: Regimes, root: Root, coarseness: float) -> Verd
         (is_root, Status.DIVERGED),
         (stable, Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
-        (_is_robust(found) & accurate, Status.PRECISION_EXHAUSTED),
+        (in_all(_is_robust(task, point, found)) & accurate, Status.PRECISION_EXHAUSTED),
         (maximizer, Status.R11_NOT_NEGATIVE),
         (minimizer, Status.R22_NOT_POSITIVE),
     )

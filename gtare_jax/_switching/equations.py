@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._game.affine import TERMS, discounted, lost_in_discounting
 from .._game.assembly import Parts, assemble, lost_in_assembly
 from .._game.equation import (
     Equation,
@@ -70,12 +71,19 @@ class Regimes(NamedTuple):
         return Regimes(apply(self.eq, scaling), self.T / scaling.rate)
 
 
-def regimes_from(parts: Parts, transitions: jax.Array) -> tuple[Regimes, Regimes]:
-    """The equations of parts without terms, and the rounding errors made in forming them."""
-    stacks, T = to_lanes(parts), transitions[..., None]
-    eq, stay = assemble(stacks), int("h" in parts) * identity(T)
+def regimes_from(parts: Parts, errors: Parts, transitions: jax.Array) -> tuple[Regimes, Regimes]:
+    """The equations with any discount folded in, and what they lack of the exact ones.
+
+    `errors` is what some of the parts lack already.
+    """
+    parts = {name: X for name, X in parts.items() if name == "discount_rate" or name not in TERMS}
+    stacks, errors = to_lanes((discounted(parts), lost_in_discounting(parts, errors)))
+    eq, T = assemble(stacks), transitions[..., None]
+    earlier = assemble({name: errors.get(name, 0 * X) for name, X in stacks.items() if name != "h"})
+    low = jax.tree.map(jnp.add, earlier, dataclasses.replace(lost_in_assembly(stacks, eq), h=None))
+    stay = int("h" in parts) * identity(T)
     lost = double_double.two_sum(T, lax.optimization_barrier(-stay)).low
-    return Regimes(eq, T - stay), lax.stop_gradient(Regimes(lost_in_assembly(stacks, eq), lost))
+    return Regimes(eq, T - stay), lax.stop_gradient(Regimes(low, lost))
 
 
 def balance_all(regimes: Regimes) -> Scaling:

@@ -15,6 +15,7 @@ from .._game.game import FIELDS, Game, blocks_of
 from .._game.shapes import Block, batch_shape, conform
 from .._linalg.markov import are_transitions
 from .._primitives.float64 import in_float64
+from .._runtime.compiling import is_eager
 from .._runtime.concrete import is_concrete
 from .._runtime.masking import all_finite, only_where
 from .._runtime.sharding import batch_of, broadcast, on_each_device
@@ -73,13 +74,29 @@ def _checked(parts: Parts, transitions: Array) -> Checked:
     return Checked(masked(parts, status == 0), only_where(status == 0, transitions), status)
 
 
-def for_each_chain(
-    function: Callable[[Any, Checked], Result], parts: Parts, transitions: Array
-) -> tuple[Result, Parts]:
-    """`function(dtype, games)` on each device's share, and the inputs as `throw` wants them.
+class Options(NamedTuple):
+    dtype: Any  # that the data were stored in
+    fallback: bool  # whether it takes up the games that the first stage leaves
 
-    The function gets the games in float64, and the type that they were stored in.
+
+def in_stages(
+    program: Callable[..., tuple[Result, Array, Parts]], *arguments: Any
+) -> tuple[Result, Array, Parts]:
+    """Call a program that takes the keyword `fallback`, and whose second result is the status.
+
+    The fallback takes long to compile, so an eager call compiles it only if a game needs it.
     """
+    if is_eager(arguments):
+        found = program(*arguments, fallback=False)
+        if not jnp.any(found[1] == Status.NEEDS_FALLBACK.value):
+            return found
+    return program(*arguments, fallback=True)
+
+
+def for_each_chain(
+    function: Callable[[Options, Checked], Result], parts: Parts, transitions: Array, fallback: bool
+) -> tuple[Result, Parts]:
+    """Run a function in float64 on each device's games. The second result is for `throw`."""
     count, dtype = transitions.shape[-1], parts["A"].dtype
     if batch_of(parts)[-1:] not in ((), (1,), (count,)):
         raise ValueError(
@@ -91,7 +108,7 @@ def for_each_chain(
     transitions = lax.broadcast_to_rank(transitions.astype(dtype), rank + 2)
 
     def local(inputs: tuple[Parts, Array]) -> Result:
-        return in_float64(functools.partial(function, dtype), _checked(*inputs))
+        return in_float64(functools.partial(function, Options(dtype, fallback)), _checked(*inputs))
 
     inputs = parts | {"transitions": transitions[..., None, :, :]}
     return on_each_device(local, (parts, transitions), rank), inputs

@@ -1,7 +1,7 @@
 """The certified solution of the coupled equations, with implicit derivatives of any order."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from .._game.scaling import Scaling
 from .._linalg import lyapunov
 from .._linalg.coupled import for_each_problem, in_all, solution_of, worst
 from .._primitives.floats import epsilon
+from .._primitives.loops import where_needed
 from .._primitives.norms import every, largest_entry
 from .._primitives.stacks import Flag, Matrix, Number, fill
 from .._runtime.compiling import in_operand_precision
@@ -18,22 +19,12 @@ from .._solution.status import Status, first_failure
 from .._solver.derivatives import solve_with_inverse
 from .._solver.diagnosis import diagnose
 from .._solver.pipeline import input_status
-from .._solver.task import Task, Tolerance
+from .._solver.task import Outcome, Task, Tolerance
 from .certificate import certify, refine
 from .equations import Regimes, balance_all
+from .first_stage import iterate_values
+from .inputs import Options
 from .path import follow_path
-
-
-class Found(NamedTuple):
-    """The solution of the balanced equations."""
-
-    P: Matrix
-    K: Matrix
-    R_inverse: Matrix
-    scaling: Scaling
-    status: Number
-    residual: Number
-    steps: Number
 
 
 def _first_cause(status: Number) -> Number:
@@ -41,37 +32,49 @@ def _first_cause(status: Number) -> Number:
     return jnp.where(status == 0, status.max(-1, keepdims=True), status).min(-1, keepdims=True)
 
 
-def _find(data_epsilon: float, problem: tuple[Regimes, Regimes, Flag]) -> Found:
-    regimes, low, wanted = problem
-    scaling, fault = balance_all(regimes), _first_cause(input_status(regimes.eq))
-    regimes, low, eps = regimes.scaled(scaling), low.scaled(scaling), epsilon(regimes.T)
-    active = wanted & (fault == 0)
+def _fall_back(task: Task, regimes: Regimes, low: Regimes, coarseness: float) -> Outcome:
+    """Follow the homotopy, refine and certify its end, and find the cause of any failure."""
+    fault = _first_cause(input_status(regimes.eq))
+    active = task.active & (fault == 0)
     path = follow_path(regimes, active)
+    task = task._replace(steps=task.steps + path.steps, active=active & (path.reached.rate == 0))
+    root, steps = refine(task, regimes, low, path.start())
+    verdict = certify(task, regimes, root, coarseness)
+    status = jnp.where(verdict.conclusive, verdict.status, path.cause())
+    status = _first_cause(diagnose(regimes.eq, status, fill(status, jnp.inf, regimes.T.dtype)))
+    status = first_failure((fault == 0, fault), (status == 0, status))
+    # The last correction is within the tolerance, and brings P and K nearer still.
+    P, K = root.P + root.correction.P, root.point.K + root.correction.K
+    return Outcome(P, K, root.point.R_inverse, root.residual, steps, status)
 
+
+def _find(options: Options, problem: tuple[Regimes, Regimes, Flag]) -> tuple[Outcome, Scaling]:
+    """The solution of the balanced equations, and their scaling."""
+    regimes, low, wanted = problem
+    scaling, eps = balance_all(regimes), epsilon(regimes.T)
+    regimes, low = regimes.scaled(scaling), low.scaled(scaling)
+    coarseness = float(jnp.finfo(options.dtype).eps) / eps
     task = Task(
         eq=regimes.eq,
         low=low.eq,
         tolerance=Tolerance(eps**0.75, 4 * eps**0.5, 4 * eps**0.5, scaling),
-        # Towards a nearly double root each step gains one bit.
+        # Towards a nearly double root each Newton step gains one bit.
         max_steps=jnp.finfo(regimes.T.dtype).nmant,
         solve_lyapunov=lyapunov.solve,
         P=None,
         residual=fill(regimes.T, jnp.inf),
-        steps=path.steps,
-        active=active & (path.reached.rate == 0),
+        steps=fill(regimes.T, 0, jnp.int32),
+        active=wanted,
     )
-    root, steps = refine(task, regimes, low, path.start())
-    verdict = certify(task, regimes, root, data_epsilon / eps)
-    status = jnp.where(verdict.conclusive, verdict.status, path.cause())
-    status = _first_cause(diagnose(regimes.eq, status, fill(status, jnp.inf, regimes.T.dtype)))
-    # The last correction is within the tolerance, and brings P and K nearer still.
-    P, K = root.P + root.correction.P, root.point.K + root.correction.K
-    status = first_failure((fault == 0, fault), (status == 0, status))
-    return Found(P, K, root.point.R_inverse, scaling, status, root.residual, steps)
+    found = iterate_values(task, regimes, coarseness)
+    if options.fallback:
+        task = task._replace(active=wanted & (found.status != 0), steps=found.steps)
+        found = where_needed(task.active, lambda: _fall_back(task, regimes, low, coarseness), found)
+    return found, scaling
 
 
 @jax.custom_jvp
-def _root(regimes: Regimes, found: Found, solved: Flag) -> tuple[Matrix, Matrix]:
+def _root(regimes: Regimes, found: Outcome, solved: Flag) -> tuple[Matrix, Matrix]:
     """P and K, as functions of the balanced equations that they solve."""
     return found.P, found.K
 
@@ -88,14 +91,15 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     return root, (dP, -solve_with_inverse(regimes.weight(P), R_inverse, dE))
 
 
-def solve_regimes(regimes: Regimes, low: Regimes, wanted: Flag, dtype: Any) -> Found:
-    """Solve `regimes + low`, whose data were stored in `dtype`. P and K are in the user's units.
+def solve_regimes(
+    options: Options, regimes: Regimes, low: Regimes, wanted: Flag
+) -> tuple[Outcome, Scaling]:
+    """The solution of `regimes + low` in the user's units, and the scaling that balances them.
 
-    They are zero, with zero derivatives, where the status is a failure.
+    P and K are zero, with zero derivatives, where the status is a failure.
     """
-    info = jnp.finfo(dtype)
-    found = for_each_problem(functools.partial(_find, float(info.eps)), (regimes, low, wanted))
-    scaling = found.scaling
+    info = jnp.finfo(options.dtype)
+    found, scaling = for_each_problem(functools.partial(_find, options), (regimes, low, wanted))
     P, K = scaling.from_scaled(found.P), scaling.gain_from_scaled(found.K)
     # Entries that underflow must be negligible against the largest.
     large_enough = worst(largest_entry(P)) >= float(info.tiny) / float(info.eps) ** 0.5
@@ -106,4 +110,4 @@ def solve_regimes(regimes: Regimes, low: Regimes, wanted: Flag, dtype: Any) -> F
     scaling = only_where(solved, scaling, 1)
     P, K = only_where(solved, _root(regimes.scaled(scaling), found, solved))
     P, K = scaling.from_scaled(P), scaling.gain_from_scaled(K)
-    return found._replace(P=P, K=K, scaling=scaling, status=status)
+    return found._replace(P=P, K=K, status=status), scaling

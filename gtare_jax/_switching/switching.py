@@ -3,16 +3,17 @@
 The coupled Riccati equations are those of Costa, Fragoso and Marques (2005).
 """
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._game.affine import TERMS, discounted
 from .._game.assembly import Parts, whole_parts
 from .._game.game import Game, blocks_of, has_terms
 from .._game.scaling import Scaling
+from .._game.substitution import substituted
 from .._linalg.coupled import Coupled, ahead, solution_of
 from .._linalg.lyapunov import Lyapunov
 from .._linalg.markov import long_run
@@ -22,11 +23,12 @@ from .._runtime.compiling import jit_with_bounded_cache
 from .._runtime.masking import only_where
 from .._solution.messages import Messages
 from .._solution.solution import Solution, with_messages
+from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solver.offsets import Offsets, completed, linear_terms, masked, root_of, status_with
 from .._solver.solve import make_solution
 from .equations import Regimes, from_lanes, regimes_from, to_lanes
-from .inputs import Checked, for_each_chain, read_transitions
+from .inputs import Checked, Options, for_each_chain, in_stages, read_transitions
 from .solver import solve_regimes
 
 
@@ -55,11 +57,11 @@ def _offsets(parts: Parts, regimes: Regimes, scaling: Scaling, solved: Array) ->
     return Offsets(p, k, c[..., None], average[..., None], regular & found[..., None])
 
 
-def _solve(with_offsets: bool, dtype: Any, games: Checked) -> Solution:
+def _solve(with_offsets: bool, options: Options, games: Checked, errors: Parts) -> Solution:
+    """Solve games whose parts lack these `errors`. A discounted one has no average cost yet."""
     parts, transitions, status = games
-    kept = {k: X for k, X in parts.items() if k == "discount_rate" or k not in TERMS}
-    regimes, low = regimes_from(discounted(kept), transitions)
-    found = solve_regimes(regimes, low, (status == 0)[..., None, None, None], dtype)
+    regimes, low = regimes_from(parts, errors, transitions)
+    found, scaling = solve_regimes(options, regimes, low, (status == 0)[..., None, None, None])
     status = jnp.where(status == 0, found.status[..., 0, 0, 0], status)
 
     def for_each_regime(X: Array) -> Array:
@@ -71,16 +73,40 @@ def _solve(with_offsets: bool, dtype: Any, games: Checked) -> Solution:
     if not with_offsets:
         return solution
     parts = masked(parts | {k: getattr(solution, k) for k in ("P", "K1", "K2")}, status == 0)
-    offsets = _offsets(parts, regimes, found.scaling, status == 0)
+    offsets = _offsets(parts, regimes, scaling, status == 0)
     # An offset may be beyond the range of the caller's type.
-    status = status_with(as_type(offsets, dtype), solution.status)
+    status = status_with(as_type(offsets, options.dtype), solution.status)
     return completed(solution, for_each_regime(status.max(-1)), offsets)
 
 
+def _solve_whole(with_offsets: bool, options: Options, games: Checked) -> tuple[Solution, Array]:
+    """The solution, and a status that shows whether any part of it needs the fallback."""
+    solution = _solve(with_offsets, options, games, {})
+    if "discount_rate" not in games.parts:
+        return solution, solution.status
+    # The average cost ignores the discount. It is that of the loop, as a game without players.
+    is_discounted = (games.parts["discount_rate"] > 0).any((-3, -2, -1))
+    wanted = is_discounted & solution.success[..., 0]
+    loop = {name: X for name, X in games.parts.items() if name != "discount_rate"}
+    loop |= {name: getattr(solution, name) for name in ("K1", "K2")}
+    loop |= {name: getattr(solution, name)[..., None] for name in ("k1", "k2")}
+    loop, errors = substituted(masked(loop, wanted), (1, 2))
+    status = first_failure((wanted, Status.INVALID_INPUT))
+    other = _solve(True, options, Checked(loop, games.transitions, status), errors)
+    assert other.average_cost is not None
+    assert solution.average_cost is not None
+    average = jnp.where(is_discounted[..., None], other.average_cost, solution.average_cost)
+    status = jnp.where(solution.success, other.status, solution.status)
+    return dataclasses.replace(solution, average_cost=average), status
+
+
 @jit_with_bounded_cache(16)
-def _solve_switching(games: Game, transitions: Array) -> tuple[Solution, Parts]:
-    solve = functools.partial(_solve, has_terms(games))
-    return for_each_chain(solve, whole_parts(games), transitions)
+def _solve_switching(
+    games: Game, transitions: Array, *, fallback: bool
+) -> tuple[Solution, Array, Parts]:
+    solve = functools.partial(_solve_whole, has_terms(games))
+    (solution, status), inputs = for_each_chain(solve, whole_parts(games), transitions, fallback)
+    return solution, status, inputs
 
 
 def solve_switching(games: Game, transitions: Any, *, throw: bool = True) -> Solution:
@@ -100,7 +126,7 @@ def solve_switching(games: Game, transitions: Any, *, throw: bool = True) -> Sol
 
     Returns:
         A `Solution` with the regime as its last leading axis. All regimes succeed or fail together.
-        `average_cost` is that of a start in each regime.
+        `average_cost` is that of a start in each regime. It ignores the discount, as in `solve`.
 
     Raises:
         ValueError: `transitions` has the wrong shape, a negative rate or probability, or a row with
@@ -114,7 +140,7 @@ def solve_switching(games: Game, transitions: Any, *, throw: bool = True) -> Sol
         >>> print(*(f"{P:.2f}" for P in solution.P[:, 0, 0]))
         2.00 3.00
     """
-    solution, inputs = _solve_switching(games, read_transitions(games, transitions))
+    solution, _, inputs = in_stages(_solve_switching, games, read_transitions(games, transitions))
     solution = with_messages(solution, Messages([*blocks_of(games), "transitions"], games.discrete))
     if not throw:
         return solution

@@ -23,20 +23,19 @@ def chains(discrete, speeds, count=3, seed=0):
 
 
 def check_the_equations(blocks, T, solution, discrete, tolerance):
-    for V, K, average, T_i in zip(
-        affine.value_of(solution), affine.gain_of(solution), solution.average_cost, T, strict=True
-    ):
+    for V, K, T_i in zip(affine.value_of(solution), affine.gain_of(solution), T, strict=True):
         mixed = np.einsum("ij,jkl->ikl", T_i, V)
         for i in range(len(V)):
             G, gain = affine.riccati(one(blocks, i), mixed[i] if discrete else V[i], discrete)
             G += mixed[i] - discrete * V[i]
             assert abs(G).max() < tolerance * abs(V).max() * max(1, abs(T_i).max())
             np.testing.assert_allclose(K[i], gain, atol=1e-9)
-        assert not np.any(average)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(
+    "discrete",
+    [pytest.param(False, marks=pytest.mark.exhaustive), pytest.param(True, marks=pytest.mark.slow)],
+)
 def test_both_players_with_noise_and_offsets_at_any_speed(discrete):
     blocks = affine.games(3, 2, 3, discrete)
     T = chains(discrete, [0, 1e-6, 0.3, 0.7, 1, 1] if discrete else [0, 1e-6, 1, 1e2, 1e4, 1e6])
@@ -45,6 +44,8 @@ def test_both_players_with_noise_and_offsets_at_any_speed(discrete):
     check_the_equations(blocks, T, solution, discrete, 1e-11)
     alone = gt.solve(gt.Game(**blocks, discrete=discrete))
     np.testing.assert_allclose(affine.value_of(solution)[0], affine.value_of(alone), atol=1e-11)
+    assert np.isfinite(alone.average_cost).any()
+    np.testing.assert_allclose(solution.average_cost[0], alone.average_cost, 1e-9)
 
 
 @pytest.mark.slow
@@ -55,6 +56,15 @@ def test_the_average_cost_follows_the_regimes_that_can_be_reached():
     solution = gt.solve_switching(games, T)
     np.testing.assert_allclose(solution.average_cost, [[1, 2, 7], [5.75, 2, 7], 3 * [2.75]], 1e-12)
     assert not np.any(solution.c)
+
+
+@pytest.mark.exhaustive
+def test_a_constant_cost_and_a_rate_of_discount():
+    # P is 1 / 2 in both regimes. The first lasts for a time of 1, and the second for ever.
+    games = gt.Game(A=-0.5, Q=1, q0=[3.0, 5.0], W=1, discount_rate=1.0)
+    solution = gt.solve_switching(games, [[-1, 1], [0, 0]])
+    np.testing.assert_allclose(solution.c, [4.5, 5.5], 1e-12)
+    np.testing.assert_allclose(solution.average_cost, [6, 6], 1e-12)
 
 
 @pytest.mark.exhaustive
