@@ -8,7 +8,6 @@ equation of a stable one. Everything here is in float64.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +35,7 @@ from .._runtime.masking import only_where
 from .._runtime.sharding import broadcast
 from .._solution.status import Status, first_failure
 from .refinement import Frame, refine, refine_for
-from .stability import margin_of, stability_of_flat_batch
+from .stability import Stability, margin_of, stability_of_flat_batch
 from .statement import EPS, TOLERANCE, Form, Stacks
 
 # The relative residuals that the solves for X, for the certificate and for a derivative aim for.
@@ -101,10 +100,6 @@ def _system(form: Form, data: Stacks) -> tuple[Lyapunov, Matrix]:
     return statement.formula.L, statement.drift_terms()
 
 
-def _shapes(work: Callable[[Any], Any], inputs: Any) -> Any:
-    return jax.eval_shape(functools.partial(all_at_once, work), inputs)
-
-
 def _on_flat_batch(form: Form, rounding: float, data: Parts) -> _Found:
     n = data["A"].shape[-2]
 
@@ -118,13 +113,13 @@ def _on_flat_batch(form: Form, rounding: float, data: Parts) -> _Found:
             functools.partial(_first_pass, form, rounding), data, n
         )
 
-        def examine() -> tuple[Array, Array, Basis, Array]:
+        def examine() -> Stability:
             L, terms = all_at_once(functools.partial(_system, form), data)
             # NaN ends the examination at once.
             L = dataclasses.replace(L, A=only_where(~accurate, L.A, jnp.nan))
-            return tuple(stability_of_flat_batch(L, terms, rounding))
+            return stability_of_flat_batch(L, terms, rounding)
 
-        unused = ~accurate, ~accurate, Basis(X, X), X[:, :1, :1]
+        unused = Stability(~accurate, ~accurate, Basis(X, X), X[:, :1, :1])
         stable, unstable, basis, rate = lax.cond(accurate.all(), lambda: unused, examine)
         frame, work = Frame(basis, rate, state), functools.partial(refine, form)
         X, results, solved = runner.rescue(
@@ -135,7 +130,8 @@ def _on_flat_batch(form: Form, rounding: float, data: Parts) -> _Found:
         )
         return _Found(X, results, status, stable, frame)
 
-    return run_in_jax(with_runner, data, _shapes(blank, data))
+    shapes = jax.eval_shape(functools.partial(all_at_once, blank), data)
+    return run_in_jax(with_runner, data, shapes)
 
 
 def _solver(form: Form, adjoint: bool, L: Lyapunov, data: Parts, found: _Found) -> Any:

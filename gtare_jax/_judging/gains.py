@@ -22,7 +22,7 @@ from .._runtime.sharding import broadcast, on_each_device
 from .._switching import cost_with_switching, is_stable_with_switching
 from .lyapunov import checked, report
 from .stability import stability
-from .statement import Formula, Stacks, Statement
+from .statement import Formula, Stacks, Statement, itself
 
 
 def _discounted(L: Lyapunov, shift: Matrix) -> Lyapunov:
@@ -37,14 +37,10 @@ def loop_and_cost(data: Stacks) -> Statement:
     def formula(given: Any) -> Formula:
         eq, K, shift = given
         L = closed_loop(eq, K)
-        return Formula(L if shift is None else _discounted(L, shift), running_cost(eq, K), _itself)
+        return Formula(L if shift is None else _discounted(L, shift), running_cost(eq, K), itself)
 
     given = assemble(data), jnp.concatenate([data["K1"], data["K2"]], -3), data.get("shift")
     return Statement(formula(given), formula(jax.tree.map(abs, given)))
-
-
-def _itself(X: Matrix) -> list[Matrix]:
-    return [X]
 
 
 def _with_a_shift(parts: Parts) -> Parts:

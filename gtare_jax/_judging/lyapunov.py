@@ -21,7 +21,7 @@ from .._solution.status import Status, first_failure
 from .._solution.throw import raise_on_failure
 from .._solver.offsets import input_status
 from .certified import certified
-from .statement import Form, Formula, Stacks, Statement
+from .statement import Form, Formula, Stacks, Statement, itself
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,8 @@ def checked(
     def on_a_device(parts: Parts) -> tuple[list[Array], Array]:
         given = input_status(parts)
         results, status = in_float64(in_wide_type, (parts, given == 0))
-        in_range = all_finite(jax.tree.map(lambda X: jnp.where(X == X, X, 0), results), given.ndim)
+        # A result is NaN if its derivative is refused.
+        in_range = all_finite([jnp.where(jnp.isinf(X), X, 0) for X in results], given.ndim)
         status = first_failure(
             (given == 0, given),
             (status == 0, status),
@@ -85,8 +86,8 @@ _LYAPUNOV_BLOCKS = {"A": Block("n", "n"), "M": Block("n", "n"), "C": Block("n", 
 
 def _form(data: Stacks) -> Statement:
     eq = assemble(data)
-    formula = Lyapunov(eq.A, eq.C, eq.h, symmetric=False), data["M"]
-    return Statement(*(Formula(*X, lambda X: [X]) for X in (formula, jax.tree.map(abs, formula))))
+    L, M = Lyapunov(eq.A, eq.C, eq.h, symmetric=False), data["M"]
+    return Statement(Formula(L, M, itself), Formula(jax.tree.map(abs, L), abs(M), itself))
 
 
 @jit_with_bounded_cache(32)

@@ -167,4 +167,6 @@ def stability(L: Lyapunov, terms: Array | None = None, rounding: float = 0) -> S
     the user's data have a narrower type than L, `rounding` is its eps.
     """
     system = lax.stop_gradient((L, L.A if terms is None else terms))
-    return over_problems(lambda system: stability_of_flat_batch(*system, rounding), system)
+    return over_problems(
+        lambda system: stability_of_flat_batch(system[0], system[1], rounding), system
+    )

@@ -30,6 +30,11 @@ class Formula(NamedTuple):
     results: Callable[[Matrix], list[Matrix]]
 
 
+def itself(X: Matrix) -> list[Matrix]:
+    """The `results` of a form that gives X."""
+    return [X]
+
+
 class Statement(NamedTuple):
     """A formula, and the same one with the sizes that its rounding errors are relative to.
 

@@ -157,8 +157,12 @@ def rescue_in_jax(
     work: Callable[[Any, bool], Result], inputs: PyTree, results: Result, wanted: Array, n: int
 ) -> Result:
     """`Runner.rescue` on a flat batch, by `run_in_jax`."""
-    operands = inputs, results, wanted
-    return run_in_jax(lambda runner, operands: runner.rescue(work, *operands, n), operands, results)
+
+    def rescue(runner: Runner, operands: tuple[PyTree, Result, Array]) -> Result:
+        inputs, results, wanted = operands
+        return runner.rescue(work, inputs, results, wanted, n)
+
+    return run_in_jax(rescue, (inputs, results, wanted), results)
 
 
 def _on(platform: str) -> str:
