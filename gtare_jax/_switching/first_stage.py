@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from .._game.equation import Linearization, coupling, linearize, signs_hold
-from .._linalg.coupled import Coupled, in_all, joint_norm, mixed
+from .._linalg.coupled import Coupled, in_all, joint_norm, mixed, worst
 from .._primitives.extrema import maximum
 from .._primitives.floats import epsilon, ratio
 from .._primitives.loops import blank, for_each, iterate
@@ -73,14 +73,16 @@ def _is_certified(task: Task, regimes: Regimes, end: _Iterate, coarseness: float
     P, X, point, eps = end.P, end.X, end.point, epsilon(end.P)
     sizes = jax.tree.map(jnp.abs, (P, point.K))
     terms = jax.tree.map(jnp.abs, regimes)
-    of_G = eps * joint_norm(terms.residual(*sizes) + 2 * point.L.identity_norm() * sizes[0])
+    of_G = terms.residual(*sizes) + point.L.identity_norm() * 2 * sizes[0]
+    of_G = eps * worst(norm(of_G))
     of_E = jnp.abs(point.gain_residual) + eps * terms.gain_residual(*sizes)
     # A residual of norm d moves P by at most 2dX.
     moved, ahead = 2 * (joint_norm(point.G) + of_G), regimes.ahead(X)
     dK = mul(jnp.abs(point.R_inverse), of_E + moved * jnp.abs(coupling(task.eq, ahead, point.L)))
     accurate = task.value_error(moved * X, point._replace(P=P)) <= eps**_DIGITS
     accurate &= task.gain_error(dK, point) <= task.tolerance.gain
-    rounding = Rounding(jnp.ones_like(X[..., :1, :]), 2 * coarseness * of_G)
+    # One rounding of the data is half an eps, which cancels that factor 2.
+    rounding = Rounding(jnp.ones_like(X[..., :1, :]), coarseness * of_G)
     robust = _is_robust(task, point, worst_case_sensitivity(task, point, rounding, ahead, dK))
     maximizer, minimizer = signs_hold(task.eq, point.R)
     return is_certificate(X, end.decay) & in_all(accurate & robust & maximizer & minimizer)

@@ -178,4 +178,4 @@ def error(found, exact):
     """The largest relative error of any regime, of which some may be zero."""
     sizes = np.linalg.norm(exact, axis=(-2, -1))
     floor = 1e-15 * sizes.max() + 1e-300
-    return (np.linalg.norm(found - exact, axis=(-2, -1)) / (sizes + floor)).max()
+    return (np.linalg.norm(np.asarray(found) - exact, axis=(-2, -1)) / (sizes + floor)).max()
