@@ -109,8 +109,7 @@ def discounted(parts: Mapping[str, Array]) -> dict[str, Array]:
         usable = possible & jnp.isfinite(X)
         return jnp.where(usable, factor * jnp.where(usable, X, 0), jnp.nan)
 
-    factors = dict.fromkeys(_DYNAMICS, jnp.exp(-rate / 2))
-    factors["W"] = jnp.exp(-rate)
+    factors = dict.fromkeys(_DYNAMICS, jnp.exp(-rate / 2)) | {"W": jnp.exp(-rate)}
     return parts | {name: times(factors[name], X) for name, X in parts.items() if name in factors}
 
 

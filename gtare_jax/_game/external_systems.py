@@ -53,7 +53,9 @@ def as_sample_time(dt: Any) -> float | None:
     if dt is None:
         return None
     value = dt.item() if is_concrete(dt) and getattr(dt, "shape", None) == () else dt
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+    ):
         raise ValueError(
             f"dt must be one positive number that is not traced, or None; got {dt!r:.60}. For a "
             "discrete system with no stated sample time, pass discrete=True."

@@ -76,7 +76,11 @@ def _checked(dtype: np.dtype, parts: Parts) -> Array:
     G = residual_at(eq, P, K) + rest
 
     # Near a root the terms cancel, and the error is relative to them.
-    terms = residual_at(*sizes, abs(K)) + abs(rest) + 2 * eq.open_loop.identity_norm() * abs(P)
+    terms = (
+        residual_at(sizes[0], sizes[1], abs(K))
+        + abs(rest)
+        + 2 * eq.open_loop.identity_norm() * abs(P)
+    )
     error = (eq.A.shape[-2] * _EPS + roughness**2) * norm_in_range(terms)
     rough = regular & (error > 4 * float(np.finfo(dtype).eps) ** 0.5 * norm_in_range(G))
     data = parts | from_stacks({"K": K, "R_inverse": inverse})

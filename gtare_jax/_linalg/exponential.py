@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._primitives.floats import epsilon, ratio
@@ -171,7 +172,7 @@ def integrals_in_one_loop(
     return lax.scan(lambda X, _: (_double(rate, X), None), first, length=_halvings(A))[0].whole()
 
 
-def flow(A: Matrix, h: Array, M: Matrix | None = None) -> tuple[Matrix, Matrix | None]:
+def flow(A: Matrix, h: ArrayLike, M: Matrix | None = None) -> tuple[Matrix, Matrix | None]:
     """E = exp(Ah), and the integral of exp(A'u) M exp(Au) over [0, h]."""
     return integrals(A, h, M)[:2]
 

@@ -126,7 +126,7 @@ def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array
     held = only_where(usable, held)
 
     eye = np.eye(held["E"].shape[-1])
-    groups = np.stack([eye[span].sum(0) for span in _spans(n, parts).values()])
+    groups = jnp.asarray([eye[span].sum(0) for span in _spans(n, parts).values()], float)
 
     def of_blocks(matrices: Parts) -> Array:
         """The sum of the magnitudes in each block of each matrix."""
@@ -166,10 +166,10 @@ def _discretize(game: Game, dt: Array, *, as_rate: bool) -> tuple[Game, Array]:
     parts = whole_parts(game, dt=dt[..., None, None])
     held, too_long = on_each_device(_sample, parts)
     # Each of these terms is zero unless the game has one of those that make it.
-    sources = dict.fromkeys(("qx", "qu1", "qu2"), ("bias", "qx", "qu1", "qu2"))
-    sources |= {"bias": ("bias",), "q0": ("q0", "bias", "W", "sigma")}
-    sources["discount" if as_rate else "discount_rate"] = ()
-    held = {k: X for k, X in held.items() if k not in sources or parts.keys() & set(sources[k])}
+    sources = {name: {"bias", "qx", "qu1", "qu2"} for name in ("qx", "qu1", "qu2")}
+    sources |= {"bias": {"bias"}, "q0": {"q0", "bias", "W", "sigma"}}
+    sources["discount" if as_rate else "discount_rate"] = set()
+    held = {k: X for k, X in held.items() if k not in sources or parts.keys() & sources[k]}
     return game_from(held | {"h": dt}), too_long
 
 
