@@ -41,7 +41,8 @@ class Regulator(NamedTuple):
         low = {k: jnp.zeros(shape, game.A.dtype) for k, shape in shapes.items()} | low
         x: dict[str, Any] = broadcast(jax.tree.map(lambda X: lax.broadcast_to_rank(X, rank), low))
         Q, R = ((x[k] + x[k].mT) / 2 for k in ("Q", "R22"))
-        return cls(game, jnp.block([[x["A"], x["B2"]], [Q, x["S2"].mT], [x["S2"], R]]))
+        layout: Any = [[x["A"], x["B2"]], [Q, x["S2"].mT], [x["S2"], R]]
+        return cls(game, jnp.block(layout))
 
     def merged(self) -> "Regulator":
         """The regulator with the errors added to its blocks, which are now of a wider type."""

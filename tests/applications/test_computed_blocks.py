@@ -115,16 +115,22 @@ def test_the_derivative_in_the_descriptor_matrix():
 
 
 @pytest.mark.parametrize(
-    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.exhaustive)]
+    ("dtype", "native"),
+    [
+        (np.float64, None),
+        pytest.param(np.float32, None, marks=pytest.mark.exhaustive),
+        pytest.param(np.float64, False, marks=pytest.mark.exhaustive),
+    ],
 )
-def test_a_filter_whose_slow_mode_the_noise_hardly_reaches(dtype):
+def test_a_filter_whose_slow_mode_the_noise_hardly_reaches(dtype, native):
     """Rounding G QN G' would drive that mode with a noise of the size eps."""
     rng, eps, count = np.random.default_rng(0), np.finfo(dtype).eps, 16
     T = np.linalg.qr(rng.standard_normal((count, 2, 2)))[0]
     slow = eps ** np.linspace(0.3, 0.4, count)[:, None, None]
     A = T @ (np.diag([-1.0, 0]) - slow * np.diag([0, 1.0])) @ T.mT
     A, G, C = (X.astype(dtype) for X in (A, T[..., :1], 1e-3 * T.mT[:, :1]))
-    _, P, _ = gt.control.lqe(A, G, C, dtype(0.3), dtype(1))
+    method = gt.Auto(native=native, fallback=False)
+    _, P, _ = gt.control.lqe(A, G, C, dtype(0.3), dtype(1), method=method)
     for k in range(count):
         Q = float(dtype(0.3)) * Wide(G[k]) @ Wide(G[k].T)
         at = exact_root(Wide(A[k].T), Wide(C[k].T), Q, Wide(np.eye(1)), False)
