@@ -296,24 +296,17 @@ TABLE |= IN_BOTH_DOMAINS
 # In discrete time an exact measurement is no fault.
 _BEST = "hinf.output_feedback best discrete"
 TABLE[_BEST] = TABLE[_BEST]._replace(spoil=("Dyw", np.nan), cause="not finite")
-# In float32 this gradient is extrapolated from some percent away, and is only promised finite.
-_BEST = "hinf.optimal_gamma discrete"
-TABLE[_BEST] = TABLE[_BEST]._replace(gradient_error=2e-2)
 # CI has time for these. The others are exhaustive tests.
 _SAMPLE = (
     "solve",
     "solve whole",
-    "residual",
     "discretize",
     "finite_horizon",
     "simulate discrete",
     "hinf.Plant.game",
-    "hinf.h2_norm",
     "learn.Diagonal",
     "cost",
     "accuracy",
-    "solve_lyapunov",
-    "second_moment",
     "control.lqr",
     "hinf.norm",
 )

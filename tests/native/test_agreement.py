@@ -60,7 +60,7 @@ def rounded_again(blocks, k):
     [
         pytest.param(Shape(5, 0, 1, discrete=True), marks=pytest.mark.exhaustive),
         slow(Shape(3, 0, 1, 1, single=True)),
-        slow(Shape(6, 1, 2, 2, input_noise=True, cross=True)),
+        pytest.param(Shape(6, 1, 2, 2, input_noise=True, cross=True), marks=pytest.mark.exhaustive),
     ],
     ids=str,
 )
@@ -119,7 +119,7 @@ def test_one_thread_gives_the_same_bits(tmp_path):
             np.testing.assert_array_equal(alone[field], found[field], f"{name}: {field}")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_jax_engine_bounds_errors_too():
     tests = "tests/judging/test_accuracy.py", "-k", "closed_form or planted_error"
     result = run_python("-m", "pytest", "-q", *tests, GTARE_INSTRUCTIONS="none")

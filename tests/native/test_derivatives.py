@@ -55,7 +55,10 @@ def test_every_layout_against_differences(shape, discrete):
 
 @pytest.mark.parametrize(
     "shape",
-    [Shape(5, 0, 1, discrete=True), Shape(4, 1, 2, 2, input_noise=True, cross=True)],
+    [
+        Shape(5, 0, 1, discrete=True),
+        pytest.param(Shape(4, 1, 2, 2, input_noise=True, cross=True), marks=pytest.mark.exhaustive),
+    ],
     ids=str,
 )
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_units_do_not_matter(shape):
         assert oracles.relative_error(scaled[name], plain[name]).max() < 1e-7
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_jax_engine_solves_planted_games_in_any_units():
     blocks, P, _ = oracles.plant_batch(2, COUNT, *SHAPES[0])
     units = random_units(np.random.default_rng(0), COUNT, SHAPES[0][0])
