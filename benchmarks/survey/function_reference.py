@@ -40,6 +40,8 @@ class Row(NamedTuple):
     # Whether it is a maximum, whose derivative jumps where two candidates tie.
     kinked: bool = False
     differentiable: bool = True
+    # The tolerance that the function states for float64, if that is not the usual one.
+    least_tolerance: float = 0
 
 
 class Truth(NamedTuple):

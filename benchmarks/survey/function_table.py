@@ -130,6 +130,7 @@ ROWS = {
         + _in_turn(Shape(8, 0, 0), Shape(2, 0, 0))
         + _in_turn(Shape(2, 0, 1, **_NOISY), Shape(3, 0, 0, 1)),
         kinked=True,
+        least_tolerance=1e-4,
     ),
     "decay_rate": Row(
         draw.loop_of_a_game,

@@ -52,7 +52,7 @@ class Verdict(NamedTuple):
 
     @property
     def wrong(self) -> bool:
-        return self.error > tolerance(self.shape)
+        return self.error > max(tolerance(self.shape), ROWS[self.function].least_tolerance)
 
     @property
     def wrong_slope(self) -> bool:

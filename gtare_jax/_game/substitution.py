@@ -15,6 +15,7 @@ from .._primitives import double_double
 from .._primitives.products import mul
 from .._primitives.stacks import t
 from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.masking import with_value
 from .assembly import Parts
 from .game import BLOCKS
 
@@ -73,7 +74,7 @@ def substituted(parts: Parts, players: Sequence[int]) -> tuple[Parts, Parts]:
     for name, X in plain.items():
         if isinstance(exact[name], double_double.DoubleDouble):
             high, errors[name] = double_double.two_sum(*exact[name])
-            X = high + (X - lax.stop_gradient(X))
+            X = with_value(high, X)
         new[name] = X
     new, errors = from_stacks((new, {k: X for k, X in errors.items() if k in BLOCKS}))
 

@@ -149,10 +149,6 @@ def _again(work: Work, precision: Precision, stacks: Any, alone: bool) -> Fields
     return wider(functools.partial(work, precision), stacks, np.dtype(precision.dtype), alone)
 
 
-def _in_float64(work: Work, precision: Precision, stacks: Any) -> Fields:
-    return _again(work, precision, stacks, True)
-
-
 def checked(
     work: Work,
     parts: Parts,
@@ -173,7 +169,7 @@ def checked(
 
     def with_runner(runner: Runner, parts: Parts) -> Fields:
         if in_float64 and dtype != np.float64:
-            return runner.map(functools.partial(_in_float64, work, last), parts, n)
+            return runner.map(functools.partial(_again, work, last, alone=True), parts, n)
         found = runner.map(functools.partial(work, first), parts, n)
         failed = found["status"][:, 0, 0, 0] == Status.PRECISION_EXHAUSTED
         return runner.rescue(functools.partial(_again, work, last), parts, found, failed, n)

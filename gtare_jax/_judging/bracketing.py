@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from .._linalg.basis import Basis, normalizing
 from .._linalg.lyapunov import Lyapunov, each_channel, proves_stability, solve
 from .._primitives.extrema import maximum
-from .._primitives.floats import scale_of
+from .._primitives.floats import EPS, scale_of
 from .._primitives.loops import choose, for_each, iterate
 from .._primitives.norms import every, inner, largest_entry, norm, squared_norm
 from .._primitives.products import mul
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows, symmetric, t
 from .._primitives.widening import roughly, wider
 from .refinement import exact_inverse, transformed
-from .statement import EPS, TOLERANCE
+from .statement import TOLERANCE
 
 # The factors by which the step grows after a success, and shrinks after a failure.
 _GROWTH, _SHRINKAGE = 1.5, 0.25

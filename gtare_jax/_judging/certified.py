@@ -25,7 +25,7 @@ from .._native import operations
 from .._native.lowering import rescue_in_jax, run_in_jax
 from .._native.runners import Runner
 from .._primitives.elimination import is_positive_definite
-from .._primitives.floats import ratio, scale_of
+from .._primitives.floats import EPS, ratio, scale_of
 from .._primitives.norms import diagonal, largest_entry, norm, norm_in_range
 from .._primitives.stacks import Matrix, Number, fill, identity, is_alone, lanes, rows, t
 from .._runtime.batching import over_problems
@@ -36,7 +36,7 @@ from .._runtime.sharding import broadcast
 from .._solution.status import Status, first_failure
 from .refinement import Frame, refine, refine_for
 from .stability import Stability, margin_of, stability_of_flat_batch
-from .statement import EPS, TOLERANCE, Form, Stacks
+from .statement import TOLERANCE, Form, Stacks
 
 # The relative residuals that the solves for X, for the certificate and for a derivative aim for.
 _FOR_X, _FOR_THE_CERTIFICATE, _FOR_A_DERIVATIVE = EPS**0.9, 0.05, EPS**0.8

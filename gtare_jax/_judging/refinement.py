@@ -15,14 +15,14 @@ import numpy as np
 from .._linalg.basis import Basis
 from .._linalg.lyapunov import Lyapunov, each_channel, solve_scaled
 from .._primitives.extrema import maximum
-from .._primitives.floats import ratio
+from .._primitives.floats import EPS, ratio
 from .._primitives.loops import for_each, iterate
 from .._primitives.norms import norm_in_range
 from .._primitives.products import mul
 from .._primitives.random import random_factors
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, symmetric, t
 from .._primitives.widening import roughly, wider
-from .statement import EPS, TOLERANCE, Form, Formula, Stacks
+from .statement import TOLERANCE, Form, Formula, Stacks
 
 # A round gains up to sixteen digits, or only one if the poles lie fifteen decades apart.
 _ROUNDS = 12

@@ -24,6 +24,7 @@ from .._game.game import Game
 from .._native.second_run import in_double_double
 from .._primitives import lapack
 from .._primitives.float64 import in_float64
+from .._primitives.floats import EPS
 from .._primitives.norms import inner, norm_in_range
 from .._primitives.products import mul
 from .._primitives.stacks import Matrix
@@ -35,9 +36,8 @@ from .._runtime.sharding import broadcast, on_each_device
 from .._solver.derivatives import solve_with_inverse
 from .._solver.offsets import input_status, masked
 
-_EPS = float(np.finfo(np.float64).eps)
 # Derivatives have the relative error of the inverse of R(P), which may be at most this.
-_ROUGHEST_INVERSE = _EPS**0.25 / 2
+_ROUGHEST_INVERSE = EPS**0.25 / 2
 # Each step of refinement multiplies the error of the gain by that, and G has its square.
 _REFINEMENTS = 3
 
@@ -69,7 +69,7 @@ def _checked(dtype: np.dtype, parts: Parts) -> Array:
     eq, P, rest = _discounted(to_stacks(parts))
     R, sizes = input_weight(eq, P), jax.tree.map(abs, lax.stop_gradient((eq, P)))
     inverse = to_stacks(as_single_lane_stacks(lapack.inverse, lax.stop_gradient(from_stacks(R))))
-    roughness = _EPS * inner(abs(inverse), input_weight(*sizes))
+    roughness = EPS * inner(abs(inverse), input_weight(*sizes))
     regular = roughness <= _ROUGHEST_INVERSE
     R, inverse, S = only_where(regular, (R, inverse, cross_weight(eq, P)))
     K = -solve_with_inverse(R, inverse, S)
@@ -81,7 +81,7 @@ def _checked(dtype: np.dtype, parts: Parts) -> Array:
         + abs(rest)
         + 2 * eq.open_loop.identity_norm() * abs(P)
     )
-    error = (eq.A.shape[-2] * _EPS + roughness**2) * norm_in_range(terms)
+    error = (eq.A.shape[-2] * EPS + roughness**2) * norm_in_range(terms)
     rough = regular & (error > 4 * float(np.finfo(dtype).eps) ** 0.5 * norm_in_range(G))
     data = parts | from_stacks({"K": K, "R_inverse": inverse})
     G = in_double_double(_with_a_refined_gain, data, *from_stacks((G, rough)))

@@ -33,6 +33,7 @@ from .._primitives.stacks import Flag, Matrix, Number, fill, identity, rows
 from .._runtime.batching import over_problems
 from .._runtime.chunks import all_at_once, from_stacks, to_stacks
 from .._runtime.compiling import in_operand_precision
+from .._runtime.masking import with_value
 from .._solver import derivatives
 from .bracketing import Mode, applied, bracket, shifted
 from .certified import certificate_of
@@ -275,4 +276,4 @@ def rate_near(slowest: Slowest, loop: Lyapunov, discrete: bool) -> Array:
     if not discrete:
         return -from_stacks(value * unit) * rate
     exact = to_stacks(mode.value) / unit**2
-    return -from_stacks(jnp.log(exact + (value - lax.stop_gradient(value))))
+    return -from_stacks(jnp.log(with_value(exact, value)))

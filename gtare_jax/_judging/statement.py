@@ -9,15 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._linalg.lyapunov import Lyapunov
 from .._primitives.elimination import differentiable_inverse, inverse
+from .._primitives.floats import EPS
 from .._primitives.norms import inner
 from .._primitives.products import mul
 from .._primitives.stacks import Matrix, Number, identity, t
 
-EPS = float(np.finfo(np.float64).eps)
 # The relative error that a result may have. It is also about one rounding of a float32.
 TOLERANCE = 4 * EPS**0.5
 

@@ -21,6 +21,7 @@ from .._primitives.products import masked_product, mul
 from .._primitives.stacks import Matrix, t
 from .._runtime.batching import as_single_lane_stacks
 from .._runtime.chunks import from_stacks, to_stacks
+from .._runtime.masking import with_value
 from .._runtime.sharding import vary_together
 from .basis import Basis, diagonalizing
 from .division import invert, left_divide
@@ -37,7 +38,7 @@ def _high(X: Precise) -> Array:
 
 def _rounded_like(exact: DoubleDouble, plain: Array) -> DoubleDouble:
     high, low = double_double.add(*exact)
-    return DoubleDouble(high + (plain - lax.stop_gradient(plain)), low)
+    return DoubleDouble(with_value(high, plain), low)
 
 
 def transposed(X: Precise) -> Precise:

@@ -4,16 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._primitives.widening import wider
 from .._runtime.batching import over_problems
+from .._runtime.masking import with_value
 from .._runtime.sharding import broadcast
-from .lowering import run_in_jax
-from .runners import Runner
+from .lowering import rescue_in_jax
 
 Result = TypeVar("Result")
 Stacks = dict[str, Array]
@@ -32,14 +31,10 @@ def in_double_double(
     and must suit a runner. `found` must be finite, and keeps its derivatives.
     """
 
-    def with_runner(runner: Runner, inputs: tuple[Stacks, Any, Array]) -> Result:
+    def on_flat_batch(inputs: tuple[Stacks, Any, Array]) -> Result:
         data, found, wanted = inputs
         again = functools.partial(_widened, work)
-        return runner.rescue(again, data, found, wanted[:, 0, 0], data["A"].shape[-1])
-
-    def on_flat_batch(inputs: tuple[Stacks, Any, Array]) -> Result:
-        shapes = jax.tree.map(lambda X: jax.ShapeDtypeStruct(X.shape, X.dtype), inputs[1])
-        return run_in_jax(with_runner, inputs, shapes)
+        return rescue_in_jax(again, data, found, wanted[:, 0, 0], data["A"].shape[-1])
 
     better = over_problems(on_flat_batch, broadcast(lax.stop_gradient((data, found, wanted))))
-    return jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), better, found)
+    return with_value(better, found)

@@ -5,6 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+# The spacing of float64 at 1.
+EPS = float(np.finfo(np.float64).eps)
+
 
 def epsilon(X: Array) -> float:
     """The spacing of X's floating-point type at 1."""

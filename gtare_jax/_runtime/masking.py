@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
@@ -26,6 +27,11 @@ def only_where(keep: Array, tree: Tree, otherwise: float = 0) -> Tree:
     return jax.tree.map(
         lambda X: jnp.where(for_each_entry(keep, X), X, np.array(otherwise, X.dtype)), tree
     )
+
+
+def with_value(exact: Tree, plain: Tree) -> Tree:
+    """The values of `exact`, with the derivatives of a finite `plain`."""
+    return jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), exact, plain)
 
 
 def all_finite(tree: PyTree, rank: int) -> Array:

@@ -16,18 +16,18 @@ from jaxtyping import Array
 
 from .._game.assembly import Parts
 from .._primitives.extrema import max_over
+from .._primitives.floats import EPS
 from .._primitives.random import random_factors
 from .._runtime.chunks import from_stacks, to_stacks
 
 Result = TypeVar("Result")
 
-_EPS = float(np.finfo(np.float64).eps)
 # A sample changes each entry by up to this many times eps.
 _ROUNDINGS, SAMPLES = 8, 2
 # Two samples both come this many times closer to a result than its error about once in a thousand.
 MARGIN = 16
 # A result that is zero but for cancellation may have this error, relative to its terms.
-CANCELLED = 4 * _EPS**0.75
+CANCELLED = 4 * EPS**0.75
 
 
 def tolerance_of(dtype: DTypeLike) -> float:
@@ -43,7 +43,7 @@ def perturbed(function: Callable[[Parts], Result], parts: Parts) -> Result:
         changed = dict(parts)
         for place, (name, X) in enumerate(sorted(parts.items())):
             factors = from_stacks(random_factors(to_stacks(X), SAMPLES * place + index))
-            changed[name] = X if name == "h" else X + _ROUNDINGS * _EPS * factors * X
+            changed[name] = X if name == "h" else X + _ROUNDINGS * EPS * factors * X
         return function(changed)
 
     return jax.vmap(sample)(jnp.arange(SAMPLES, dtype=jnp.int32))

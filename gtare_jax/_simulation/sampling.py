@@ -19,6 +19,7 @@ from .._linalg.exponential import Integrals, estimate_radius, integrals, integra
 from .._native.second_run import in_double_double
 from .._primitives.extrema import maximum, minimum
 from .._primitives.float64 import in_float64
+from .._primitives.floats import EPS
 from .._primitives.matrices import padded
 from .._primitives.norms import inner
 from .._primitives.products import matmul, mul
@@ -32,12 +33,11 @@ from .._runtime.sharding import broadcast, on_each_device
 from .._solver.offsets import input_status, masked
 from .rounding import CANCELLED, MARGIN, SAMPLES, fits, largest_change, perturbed, tolerance_of
 
-_EPS = float(np.finfo(np.float64).eps)
 # Up to this |A| dt the error is a few roundings of the terms, and needs no samples. So many
 # squarings give the size of those terms.
 _SHORT_STEP, _SQUARINGS = 2, 3
 # Derivatives are computed in float64 alone, which must leave at most this relative error.
-_ROUGHEST = _EPS**0.25 / 2
+_ROUGHEST = EPS**0.25 / 2
 
 
 def _joined(stacks: Parts) -> tuple[Matrix, Matrix, Matrix | None]:
@@ -135,7 +135,7 @@ def _checked(dtype: np.dtype, inputs: tuple[Parts, Array]) -> tuple[Parts, Array
 
     sizes = of_blocks(held)
     sampled = of_blocks(jax.tree.map(largest_change, samples, held))
-    errors = MARGIN * jnp.where(for_each_entry(long, sizes), sampled, _EPS * of_blocks(terms))
+    errors = MARGIN * jnp.where(for_each_entry(long, sizes), sampled, EPS * of_blocks(terms))
     accurate = (errors <= tolerance_of(dtype) * sizes).all((-3, -2, -1))
     # A block that is zero but for cancellation has a derivative of the size of its terms.
     terms["E"] = padded(terms["E"][..., n:], columns=(n, 0))

@@ -39,10 +39,10 @@ from .task import Task
 # The largest relative change of X that conditions 4 and 5 allow. At a double root a Newton step
 # changes X by a half, and one rounding changes a singular R(P) by its whole size. The limit is well
 # below both, because estimates from a few samples can be several times too low.
-_LARGEST_MARGIN_CHANGE = 0.05
+LARGEST_MARGIN_CHANGE = 0.05
 # The largest relative change of P that one rounding of the data may cause. Computed data are often
 # off by tens of rounding errors, so a more sensitive P would have no correct digit.
-_LARGEST_SENSITIVITY = 2e-3
+LARGEST_SENSITIVITY = 2e-3
 # The relative residual to which the Lyapunov certificate X is solved for. One digit is enough.
 CERTIFICATE_TOLERANCE = 0.05
 # The relative residual of a Newton correction. The part of G(P) that it leaves is included in the
@@ -111,7 +111,7 @@ def is_certified_by_P(task: Task, point: Linearization) -> Flag:
             ratio(worst * gain_sensitivity, gain_allowance),
         ),
         worst / min(tolerance.acceptable, eps**0.5)
-        + eps * P * point.L.identity_norm() / _LARGEST_SENSITIVITY,
+        + eps * P * point.L.identity_norm() / LARGEST_SENSITIVITY,
     )
     decay = -point.L(point.P) - needed * identity(point.P)
     proved = (gain_allowance >= 0) & is_positive_definite(point.P) & is_positive_definite(decay)
@@ -162,16 +162,16 @@ def _errors(
     )
 
 
-def _is_robust(task: Task, point: Linearization, found: Sensitivity) -> Flag:
+def is_robust(task: Task, point: Linearization, found: Sensitivity) -> Flag:
     """Whether conditions 4 and 5 hold."""
     # If Q - S'R^-1 S vanishes, so does the P of a stable loop, and any change is large against it.
     cost, Q = norm(running_cost(task.eq, point.K)), norm(task.eq.Q)
     in_P = jnp.where(cost < _CANCELLED_ROUNDINGS * epsilon(Q) * Q, 0, found.P)
     # Rounding can be the cause of stability only if the stability margin is small.
-    determined = maximum(in_P, jnp.where(found.slow, found.X, 0)) <= _LARGEST_SENSITIVITY
+    determined = maximum(in_P, jnp.where(found.slow, found.X, 0)) <= LARGEST_SENSITIVITY
     # A derivative is as sensitive as X. Only after the fallback is it sure to be checked.
     return determined & (
-        (_LARGEST_MARGIN_CHANGE if task.thorough else derivative_limit(Q)) >= found.X
+        (LARGEST_MARGIN_CHANGE if task.thorough else derivative_limit(Q)) >= found.X
     )
 
 
@@ -191,18 +191,18 @@ def certify(task: Task, point: Linearization, correction: Correction) -> Verdict
     X /= rounding.scales
 
     found = worst_case_sensitivity(task, point, rounding, X, correction.K)
-    doubtful = stable if task.origin is not None else stable & ~_is_robust(task, point, found)
+    doubtful = stable if task.origin is not None else stable & ~is_robust(task, point, found)
     found = where_needed(
         doubtful, lambda: sampled_sensitivity(task, point, rounding, X, doubtful), found
     )
-    robust = _is_robust(task, point, found)
+    robust = is_robust(task, point, found)
 
     tolerance, step = task.tolerance, task.value_error(correction.P, point)
     in_P, in_K = _errors(task, point, correction, X)
     accurate = (in_P <= tolerance.acceptable) & (in_K <= tolerance.gain)
     # Next to a double root, the margin of stability is in doubt long before P is.
-    determined = maximum(found.P, step) <= _LARGEST_SENSITIVITY
-    critical = found.slow & (found.pole > _LARGEST_MARGIN_CHANGE) & determined
+    determined = maximum(found.P, step) <= LARGEST_SENSITIVITY
+    critical = found.slow & (found.pole > LARGEST_MARGIN_CHANGE) & determined
     maximizer, minimizer = _signs(task, point)
     status = first_failure(
         (is_root, Status.DIVERGED),

@@ -6,7 +6,7 @@ Arrays here are plain matrices with any leading axes, the same for all of them.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from .._primitives.stacks import Flag, Matrix, Number, t
 from .._runtime.batching import may_be_any, over_problems
 from .._runtime.chunks import from_stacks, revisit, to_stacks
 from .._runtime.compiling import in_operand_precision
-from .._runtime.masking import only_where
+from .._runtime.masking import only_where, with_value
 from .._solution.status import Status
 from .change_of_basis import solve_in_new_basis
 from .methods.auto import Auto
@@ -41,8 +41,6 @@ from .pipeline import resumed_task
 from .result import Result
 from .tangents import DERIVATIVE_DIGITS, Polished, Root, polish, root_at, root_changes
 from .task import Transformation
-
-Tree = TypeVar("Tree")
 
 # The engine for the Lyapunov equations. Within a kernel they are solved in place.
 _Engine: TypeAlias = Native | Literal["in place"]
@@ -98,17 +96,12 @@ class _Point(NamedTuple):
     exact: Root | None = None  # the same root, with a loop that is more accurate than A + BK
 
 
-def _with_value(exact: Tree, plain: Tree) -> Tree:
-    """The values of `exact`, with the derivatives of `plain`."""
-    return jax.tree.map(lambda X, Y: X + (Y - lax.stop_gradient(Y)), exact, plain)
-
-
 def _tangents(native: _Engine, eq: Equation, d_eq: Equation, point: _Point) -> tuple[Array, Array]:
     """The changes of P and K for a change of the equation. They are zero where not `wanted`."""
     given = eq, d_eq, point[:3], point.exact
     eq, d_eq, (P, K, R_inverse), exact = to_stacks(only_where(point.wanted, given))
     root = root_at(eq, P, K, R_inverse)
-    root = root if exact is None else _with_value(exact, root)
+    root = root if exact is None else with_value(exact, root)
 
     def solve(M: Matrix) -> Matrix:
         L, M = from_stacks((root.L, M))
@@ -221,7 +214,7 @@ def _root_by_way_of(
     (root, state, _), (origin, scaling, eq) = there.polished, to_stacks((there.origin, scaling, eq))
     plain = apply(origin.coordinates.in_working_precision(apply(eq, scaling)), origin.scaling)
     point = _Point(root.P, root.K, root.R_inverse, state, wanted, root)
-    P, K = to_stacks(_root(native, _with_value(there.eq, from_stacks(plain)), point))
+    P, K = to_stacks(_root(native, with_value(there.eq, from_stacks(plain)), point))
     P, K = scaling.from_scaled(origin.value(P)), scaling.gain_from_scaled(origin.gain(K))
     return factor * from_stacks(P), factor * from_stacks(K)
 

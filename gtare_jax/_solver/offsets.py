@@ -26,7 +26,7 @@ from .._primitives.matrices import eye_like, padded, size_of
 from .._primitives.products import matmul, mul
 from .._runtime.batching import may_be_any
 from .._runtime.chunks import from_stacks, to_stacks
-from .._runtime.masking import all_finite, only_where
+from .._runtime.masking import all_finite, only_where, with_value
 from .._solution.solution import Solution
 from .._solution.status import Status, first_failure
 
@@ -114,7 +114,7 @@ def _about(eq: Equation, z: Array, u: Array) -> Equation:
         rows.append([eq.C, matmul(0 * eq.C, eq.B) if eq.D is None else eq.D])
     factors = to_stacks((jnp.block(rows), jnp.concatenate([z, u], -2)))
     plain, exact = mul(*factors), double_double.mul(*lax.stop_gradient(factors))
-    columns = from_stacks(double_double.rounded(exact) + (plain - lax.stop_gradient(plain)))
+    columns = from_stacks(with_value(double_double.rounded(exact), plain))
     bias, qx, qu, sigma = jnp.split(columns, [n + 1, 2 * n + 2, 2 * n + 2 + u.shape[-2]], -2)
     q0 = matmul(z.mT, qx) + matmul(u.mT, qu)
 

@@ -34,13 +34,13 @@ from .._runtime.sharding import vary_together
 from .task import Task
 
 # With four samples, the largest is under a tenth of the typical effect about once in 25,000 times.
-_SAMPLES = 4
+SAMPLES = 4
 # Near the stability boundary one mode is far slower than the rest, and this many steps of inverse
 # iteration find it. If the last still changes it by more than `_MODE_CHANGE`, there is no such
 # mode.
 _INVERSE_ITERATIONS, _MODE_CHANGE = 3, 0.1
 # The relative residual that the samples' Lyapunov solves aim for, and the largest that is accepted.
-_SAMPLE_PRECISION, _SAMPLE_TRUSTED = 1e-3, 0.05
+_SAMPLE_PRECISION, SAMPLE_TRUSTED = 1e-3, 0.05
 
 
 class Rounding(NamedTuple):
@@ -110,7 +110,7 @@ def worst_case_sensitivity(
     )
 
 
-def _perturbation(task: Task, sample: Array) -> Equation:
+def perturbation(task: Task, sample: Array) -> Equation:
     """A change of each entry of the user's data by about one rounding, in the task's basis."""
     eq = task.eq if task.origin is None else task.origin.eq
     stored = dataclasses.replace(eq, A=eq.A + eq.open_loop.identity_norm() * identity(eq.A))
@@ -151,7 +151,7 @@ def sampled_sensitivity(
 
     def solve(M: Matrix) -> Matrix:
         Y, missed = task.solve_lyapunov(L, jnp.where(active, scales * M, 0), _SAMPLE_PRECISION)
-        return jnp.where(missed <= _SAMPLE_TRUSTED, Y / scales, jnp.nan)
+        return jnp.where(missed <= SAMPLE_TRUSTED, Y / scales, jnp.nan)
 
     # A step of inverse iteration brings out the slowest mode, however little X weighs it.
     X, last = solve(X), X
@@ -166,7 +166,7 @@ def sampled_sensitivity(
 
     def effect(sample: Array) -> tuple[Number, Number, Number]:
         # Sample 0 leaves the data as they are, and takes the Newton step.
-        change = jax.tree.map(lambda X: jnp.where(sample > 0, X, 0), _perturbation(task, sample))
+        change = jax.tree.map(lambda X: jnp.where(sample > 0, X, 0), perturbation(task, sample))
         dG, dE = jax.jvp(residuals, (eq,), (change,))[1]
         dG, dE = jnp.where(sample > 0, dG, point.G), jnp.where(sample > 0, dE, point.gain_residual)
 
@@ -192,5 +192,5 @@ def sampled_sensitivity(
         in_X = maximum(largest_entry(ratio(diagonal(dX), diagonal(X))), in_R)
         return task.value_error(dP, point), in_X, pole
 
-    in_P, in_X, pole = lax.map(effect, jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
+    in_P, in_X, pole = lax.map(effect, jnp.arange(1 + SAMPLES, dtype=jnp.int32))
     return Sensitivity(max_over(in_P[1:], 0), max_over(in_X, 0), max_over(pole, 0), slow)

@@ -28,15 +28,15 @@ from .._primitives.stacks import Flag, Matrix, Number, fill, identity, lanes, ro
 from .._runtime.sharding import vary_together
 from .._solution.status import Status, first_failure
 from .._solver.certificate import (
-    _LARGEST_MARGIN_CHANGE,
-    _LARGEST_SENSITIVITY,
     CERTIFICATE_TOLERANCE,
+    LARGEST_MARGIN_CHANGE,
+    LARGEST_SENSITIVITY,
     Correction,
-    _is_robust,
     is_near_root,
+    is_robust,
     second_order,
 )
-from .._solver.sensitivity import _SAMPLE_TRUSTED, _SAMPLES, Sensitivity, _perturbation, rounding_at
+from .._solver.sensitivity import SAMPLE_TRUSTED, SAMPLES, Sensitivity, perturbation, rounding_at
 from .._solver.task import Task
 from .equations import Regimes, linearize
 
@@ -124,7 +124,7 @@ def _rounded(task: Task, T: Matrix, sample: Array) -> Regimes:
     """A change of each entry of the data by about one rounding."""
     stored = T if task.eq.h is None else T + identity(T) / task.eq.h[..., :1]
     factors = epsilon(T) / 2 * random_factors(T, 8 * sample + 7)
-    return Regimes(_perturbation(task, sample), factors * stored)
+    return Regimes(perturbation(task, sample), factors * stored)
 
 
 def _sample(
@@ -153,7 +153,7 @@ def _sample(
 
         def solve_once(M: Matrix, _: None) -> tuple[Matrix, Matrix]:
             found = solve(loop, jnp.where(active, M, 0), scales, precision)
-            Y = jnp.where(found.error <= _SAMPLE_TRUSTED, found.X, jnp.nan)
+            Y = jnp.where(found.error <= SAMPLE_TRUSTED, found.X, jnp.nan)
             dK = _gain_change(regimes, point, Y, dE)
             dL = jax.jvp(lambda x, K: x.loop(K)(mode), (regimes, K), (change, dK))[1]
             return jnp.where(index > 0, dL, Y), Y
@@ -162,7 +162,7 @@ def _sample(
         dR = jax.jvp(Regimes.weight, (regimes, P), (change, dP))[1]
         return jnp.where(index > 0, mode, dX), (dP, dX, mul(point.R_inverse, dR))
 
-    turns = jnp.arange(2 + _SAMPLES, dtype=jnp.int32)
+    turns = jnp.arange(2 + SAMPLES, dtype=jnp.int32)
     return lax.scan(turn, vary_together(jnp.zeros_like(P), regimes), turns)[1]
 
 
@@ -204,14 +204,14 @@ def certify(task: Task, regimes: Regimes, root: Root, coarseness: float) -> Verd
         max_over(in_P[1:], 0), in_X, 0 * in_X, slowness > (coarseness * eps) ** -0.5
     )
     # Next to a double root, the margin of stability is in doubt long before P is.
-    determined = max_over(in_P, 0) <= _LARGEST_SENSITIVITY
-    critical = stable & found.slow & determined & (in_X > _LARGEST_MARGIN_CHANGE)
+    determined = max_over(in_P, 0) <= LARGEST_SENSITIVITY
+    critical = stable & found.slow & determined & (in_X > LARGEST_MARGIN_CHANGE)
     maximizer, minimizer = map(in_all, signs_hold(task.eq, point.R))
     status = first_failure(
         (is_root, Status.DIVERGED),
         (stable, Status.NOT_STABILIZED),
         (~critical, Status.CRITICAL),
-        (in_all(_is_robust(task, point, found)) & accurate, Status.PRECISION_EXHAUSTED),
+        (in_all(is_robust(task, point, found)) & accurate, Status.PRECISION_EXHAUSTED),
         (maximizer, Status.R11_NOT_NEGATIVE),
         (minimizer, Status.R22_NOT_POSITIVE),
     )

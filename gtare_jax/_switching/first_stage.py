@@ -19,7 +19,7 @@ from .._primitives.norms import norm
 from .._primitives.products import mul
 from .._primitives.stacks import Flag, Matrix, Number, fill, identity, symmetric
 from .._solution.status import Status
-from .._solver.certificate import _is_robust
+from .._solver.certificate import is_robust
 from .._solver.sensitivity import Rounding, worst_case_sensitivity
 from .._solver.task import Outcome, Task
 from .certificate import is_certificate
@@ -83,7 +83,7 @@ def _is_certified(task: Task, regimes: Regimes, end: _Iterate, coarseness: float
     accurate &= task.gain_error(dK, point) <= task.tolerance.gain
     # One rounding of the data is half an eps, which cancels that factor 2.
     rounding = Rounding(jnp.ones_like(X[..., :1, :]), coarseness * of_G)
-    robust = _is_robust(task, point, worst_case_sensitivity(task, point, rounding, ahead, dK))
+    robust = is_robust(task, point, worst_case_sensitivity(task, point, rounding, ahead, dK))
     maximizer, minimizer = signs_hold(task.eq, point.R)
     return is_certificate(X, end.decay) & in_all(accurate & robust & maximizer & minimizer)
 
