@@ -1,6 +1,7 @@
 """The Riccati equations of SciPy and python-control, which may have a descriptor matrix E."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from .._game.shapes import Block, batch_shape, conform
 from .._linalg.division import around_loop, invert, left_divide
 from .._linalg.precise import Precise, orthogonalizing, product, quotient, transposed
 from .._primitives.double_double import of
+from .._primitives.float64 import in_float64
 from .._primitives.floats import epsilon
 from .._primitives.matrices import eye_like, size_of
 from .._primitives.products import matmul
@@ -139,10 +141,26 @@ def _or_raise(value: Value, solution: Solution, game: Game, arrays: dict[str, Ar
     return raise_on_failure(value, solution, explain, arrays)
 
 
-def solution_of(arrays: dict[str, Array], discrete: bool, throw: bool) -> Array:
+def _solved(discrete: bool, arrays: dict[str, Array]) -> tuple[Solution, Game]:
     reduced = _reduce(arrays, discrete=discrete)
-    solution = _restore(reduced.regulator.solve(signs=False), reduced)
-    return _or_raise(solution.P, solution, reduced.regulator.game, arrays) if throw else solution.P
+    return _restore(reduced.regulator.solve(signs=False), reduced), reduced.regulator.game
+
+
+@jit_with_bounded_cache(32)
+def _solved_in_float64(arrays: dict[str, Array], *, discrete: bool) -> tuple[Solution, Game]:
+    """Dividing by E can make a plant so fast that float32 would not certify it."""
+    solution, game = in_float64(functools.partial(_solved, discrete), arrays)
+    fits = all_finite(solution.P, solution.status.ndim)
+    status = first_failure((solution.success, solution.status), (fits, Status.OUT_OF_RANGE))
+    return with_status(solution, status), game
+
+
+def solution_of(arrays: dict[str, Array], discrete: bool, throw: bool) -> Array:
+    if "e" in arrays and arrays["e"].dtype == jnp.float32:
+        solution, game = _solved_in_float64(arrays, discrete=discrete)
+    else:
+        solution, game = _solved(discrete, arrays)
+    return _or_raise(solution.P, solution, game, arrays) if throw else solution.P
 
 
 def _stabilizing(arrays: dict[str, Array], discrete: bool) -> tuple[Array, Array, Array]:

@@ -44,6 +44,8 @@ _RESIDUAL, _SOLVED = 0.1, 1e-3
 _DIGITS = 0.8
 # If P doubles in a stride this short, it is next to a pole.
 _AT_A_POLE = 0.01
+# But beyond eps to this power, P is so large that rounding alone can shorten the strides.
+_LARGEST_AT_A_POLE = -0.6
 # Im P falls as the damping at a simple real root, as its square root or slower at a multiple one,
 # and not at all at a root that is not real. These powers of the damping tell the three apart.
 _SIMPLE, _MULTIPLE = 0.7, 0.03
@@ -58,6 +60,11 @@ class Place(NamedTuple):
     K: Matrix
     rate: Number  # of the discount
     damping: Number
+
+    def needs_its_discount(self) -> Flag:
+        """Im P is a Lyapunov certificate, which may show that the loop is stable without it."""
+        size = joint_norm(self.P.imag)
+        return (self.rate > 0) & ~((size > 0) & (self.rate * size < 1 / 2))
 
 
 class Trend(NamedTuple):
@@ -86,8 +93,9 @@ class Path(NamedTuple):
     def cause(self) -> Number:
         """The cause that the path points to, if no root near its end is certified."""
         rate, (power, damping), eps = self.reached.rate, self.trend, epsilon(self.stride)
+        blocked = self.reached.needs_its_discount() & (self.at_a_pole | (rate < eps**0.75))
         return first_failure(
-            (~((rate > 0) & (self.at_a_pole | (rate < eps**0.75))), Status.NOT_STABILIZED),
+            (~blocked, Status.NOT_STABILIZED),
             (~((power < _MULTIPLE) & (damping < eps**0.25)), Status.NO_SOLUTION_FOUND),
             (~((power < _SIMPLE) & (damping < eps**0.5)), Status.CRITICAL),
             (jnp.zeros_like(self.at_a_pole), Status.PRECISION_EXHAUSTED),
@@ -126,16 +134,16 @@ def _newton_step(regimes: Regimes, start: Place, active: Flag) -> tuple[Place, F
 
 def _onward(place: Place, stride: Number) -> Place:
     """The same P and K, as a start for the place one stride further."""
-    factor, size = jnp.exp(-stride), joint_norm(place.P.imag)
-    # Im P is a Lyapunov certificate, which may show that the loop needs no discount.
-    needless = (size > 0) & (place.rate * size < 1 / 2)
-    rate = jnp.where(needless, 0, factor * place.rate)
+    factor = jnp.exp(-stride)
+    rate = jnp.where(place.needs_its_discount(), factor * place.rate, 0)
     return place._replace(rate=rate, damping=jnp.where(place.rate > 0, 1, factor * place.damping))
 
 
 def _after_arrival(path: Path, new: Place) -> Path:
     stride, first_leg = path.stride, path.reached.rate > 0
-    growth = jnp.log(joint_norm(new.P.imag) / joint_norm(path.reached.P.imag))
+    size = joint_norm(path.reached.P.imag)
+    growth = jnp.log(joint_norm(new.P.imag) / size)
+    doubles = (growth > math.log(2)) & (size < epsilon(stride) ** _LARGEST_AT_A_POLE)
     rounding = epsilon(stride) ** _DIGITS * joint_norm(new.P)
     fall = jnp.log((path.reached.damping + rounding) / (new.damping + rounding))
     longer = minimum(_LONGER * stride, _LONGEST_STRIDE)
@@ -143,7 +151,7 @@ def _after_arrival(path: Path, new: Place) -> Path:
         reached=new,
         tries=0 * path.tries,
         stride=jnp.where(first_leg & (new.rate == 0), _FIRST_STRIDE, longer),
-        at_a_pole=(stride < _AT_A_POLE) & (path.at_a_pole | (growth > math.log(2))),
+        at_a_pole=(stride < _AT_A_POLE) & (path.at_a_pole | doubles),
         trend=choose(fall >= 1, Trend(-growth / fall, new.damping + rounding), path.trend),
     )
 
@@ -156,7 +164,8 @@ def follow_path(regimes: Regimes, active: Flag) -> Path:
         P, _, rate, damping = path.reached
         is_real = in_all(norm(P.imag) <= eps**0.5 * (norm(P.real) + eps**0.5))
         least = jnp.where(path.trend.power < _MULTIPLE, eps**0.5, eps**1.5)
-        first_leg = (rate > eps) & (path.stride > _SHORTEST_IN_DISCOUNT)
+        has_room = (rate > eps) | ~path.reached.needs_its_discount()
+        first_leg = has_room & (path.stride > _SHORTEST_IN_DISCOUNT)
         second_leg = ~is_real & (damping > least) & (path.stride > _SHORTEST_IN_DAMPING)
         return jnp.where(rate > 0, first_leg, second_leg)
 
