@@ -48,7 +48,8 @@ def iterate(
         count, active, old = carry
         new = step(old)
         if active.size == 1:
-            return count + 1, running(new), new
+            # An array without entries can lose the mark that it varies over devices.
+            return count + 1, running(new), vary_together(new, old)
         if scratch:
             old = old._replace(**{name: getattr(new, name) for name in scratch})
         new = choose(active, new, old)

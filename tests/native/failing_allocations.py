@@ -67,7 +67,8 @@ def each_handler(game):
     yield jax.vjp(value, game)[1], jax.numpy.ones_like(solution.P)
     yield lambda P: gt.accuracy(game, P), solution.P
     yield lambda P: gt.solve(game, gt.Newton(), P0=P, throw=False).P, solution.P
-    yield lambda K2: gt.cost(game, solution.K1, K2), solution.K2
+    yield lambda K2: gt.is_mean_square_stable(game, solution.K1, K2), solution.K2
+    yield jax.linearize(lambda K2: gt.cost(game, solution.K1, K2), solution.K2)[1], solution.K2
 
 
 @pytest.mark.parametrize(

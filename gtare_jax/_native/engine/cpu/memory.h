@@ -72,7 +72,12 @@ class Buffer {
   }
   Buffer(Buffer&& other) noexcept
       : size_(std::exchange(other.size_, 0)), data_(std::exchange(other.data_, nullptr)) {}
-  Buffer& operator=(Buffer other) noexcept {
+  // With one operator that takes its argument by value, copying a matrix would count as noexcept.
+  Buffer& operator=(const Buffer& other) {
+    if (this != &other) *this = Buffer(other);
+    return *this;
+  }
+  Buffer& operator=(Buffer&& other) noexcept {
     std::swap(size_, other.size_);
     std::swap(data_, other.data_);
     return *this;

@@ -86,10 +86,13 @@ Root<V> shaken(const Equation<V, int>& eq, const Root<V>& root) {
   const auto errors = [](const Matrix<V, int>& X) {
     return entrywise([](V x, V factor) { return V::kEpsilon * x * factor; }, X, random_like(X, 2));
   };
-  const auto& [P, K, R_inverse, L] = root;
+  auto other = root;
+  auto& [P, K, R_inverse, L] = other;
   const auto dR = symmetric(errors(weights_at(abs(eq), abs(P)).second));
-  return {P + symmetric(errors(P)), K + errors(K), R_inverse + mul(R_inverse, mul(dR, R_inverse)),
-          Loop<V>{{L.A + errors(L.A), L.C + errors(L.C), L.step}, L.F + errors(L.F)}};
+  P = P + symmetric(errors(P));
+  R_inverse = R_inverse + mul(R_inverse, mul(dR, R_inverse));
+  for (auto* X : {&K, &L.A, &L.C, &L.F}) *X = *X + errors(*X);
+  return other;
 }
 
 // Whether two roots give the same derivatives, for a random change of each of A, B, Q and R.
@@ -131,19 +134,23 @@ Polished<V> polish(const Task<V, int>& task, const Equation<V, int>& low,
   const auto& eq = task.eq;
   const auto of = [](const auto&... X) { return DoubleDouble<V>::of(X...); };
   const V h = eq.step.h;
-  Polished<V> found{{}, balance_system(start.L).state, {}};
+  Polished<V> found{};
+  found.state = balance_system(start.L).state;
   auto P = start.P, missed = weights_at(eq, P).first;
   auto gain = of(V(0) * missed);
   for (int step = 0; step < kPolishingSteps; ++step) {
     const auto point = linearize_accurately(eq, low, symmetric(P), gain, missed);
     const auto correction = newton_correction(task, abs(eq), point, active);
-    Root<V> before{point.P, point.K, point.R_inverse, {point.L, {}}};
+    Root<V> before{};
+    before.P = point.P, before.K = point.K, before.R_inverse = point.R_inverse;
+    static_cast<Lyapunov<V, int>&>(before.L) = point.L;
     if (eq.step.discrete) {
       const auto drift = add(of(eq.A, low.A), mul(of(eq.B, low.B), point.gain));
       before.L.F = add(of(identity<V>(P.rows)), h * drift).high;
     }
     P = point.P + correction.P, gain = point.gain, missed = -1 * mul(point.R, correction.K);
-    Root<V> after{P, point.K + correction.K, point.R_inverse, before.L};
+    auto after = before;
+    after.P = P, after.K = point.K + correction.K;
     const auto moved = mul(eq.B, correction.K);
     after.L.A = after.L.A + moved;
     if (eq.D.present()) after.L.C = add_product(after.L.C, eq.D, correction.K);
