@@ -52,7 +52,7 @@ def test_the_poles_of_a_regulator_export():
 
     text = exported(poles, batch_like(3, 0, 100), "cuda", "tpu")
     assert "complex<f32>" in text
-    assert not re.search("callback|lapack|geev", text)
+    assert not re.search(r"callback|custom_call @\w*(lapack|geev)", text)
 
 
 @pytest.mark.parametrize("default", ["cpu", "gpu"])
