@@ -213,7 +213,8 @@ def solve(operator: Coupled, M: Matrix, scales: Matrix, tolerance: Number | floa
     def refine(last: Solved) -> Solved:
         T = jnp.where(last.with_jumps, operator.T, operator.T * identity(operator.T))
         series = _square(_first_step(operator.L, T), running(last))
-        converges = running(last) & (series.size <= _DECAYED)
+        # Beside a very fast mode a slow one rounds to no decay at all, and its series is cut off.
+        converges = running(last) & (series.size < jnp.inf)
         correction = gmres(
             lambda X: -scales * operator(X),
             lambda R: _smith(

@@ -46,6 +46,9 @@ _DIGITS = 0.8
 _AT_A_POLE = 0.01
 # But beyond eps to this power, P is so large that rounding alone can shorten the strides.
 _LARGEST_AT_A_POLE = -0.6
+# A pole is on the boundary if P still grows about as fast as the discount falls, once that is below
+# eps to this power.
+_MARGINAL_DIGITS, _SHARE_OF_THE_STRIDE = 0.6, 0.9
 # Im P falls as the damping at a simple real root, as its square root or slower at a multiple one,
 # and not at all at a root that is not real. These powers of the damping tell the three apart.
 _SIMPLE, _MULTIPLE = 0.7, 0.03
@@ -80,6 +83,7 @@ class Path(NamedTuple):
     tries: Number  # its steps since it set out from the place that was reached
     stride: Number
     at_a_pole: Flag  # whether P grows without bound as the discount falls
+    marginal: Flag  # whether it has grown as a pole on the boundary makes it
     trend: Trend
     steps: Number
     running: Flag
@@ -92,8 +96,8 @@ class Path(NamedTuple):
 
     def cause(self) -> Number:
         """The cause that the path points to, if no root near its end is certified."""
-        rate, (power, damping), eps = self.reached.rate, self.trend, epsilon(self.stride)
-        blocked = self.reached.needs_its_discount() & (self.at_a_pole | (rate < eps**0.75))
+        (power, damping), eps = self.trend, epsilon(self.stride)
+        blocked = self.marginal | (self.reached.rate > 0) & self.at_a_pole
         return first_failure(
             (~blocked, Status.NOT_STABILIZED),
             (~((power < _MULTIPLE) & (damping < eps**0.25)), Status.NO_SOLUTION_FOUND),
@@ -146,12 +150,14 @@ def _after_arrival(path: Path, new: Place) -> Path:
     doubles = (growth > math.log(2)) & (size < epsilon(stride) ** _LARGEST_AT_A_POLE)
     rounding = epsilon(stride) ** _DIGITS * joint_norm(new.P)
     fall = jnp.log((path.reached.damping + rounding) / (new.damping + rounding))
+    slight = (new.rate > 0) & (new.rate < epsilon(stride) ** _MARGINAL_DIGITS)
     longer = minimum(_LONGER * stride, _LONGEST_STRIDE)
     return path._replace(
         reached=new,
         tries=0 * path.tries,
         stride=jnp.where(first_leg & (new.rate == 0), _FIRST_STRIDE, longer),
         at_a_pole=(stride < _AT_A_POLE) & (path.at_a_pole | doubles),
+        marginal=path.marginal | slight & (growth > _SHARE_OF_THE_STRIDE * stride),
         trend=choose(fall >= 1, Trend(-growth / fall, new.damping + rounding), path.trend),
     )
 
@@ -185,5 +191,6 @@ def follow_path(regimes: Regimes, active: Flag) -> Path:
     P, K = (as_complex(jnp.zeros_like(X)) for X in (eq.A, t(eq.B)))
     # No mode grows as fast as this first rate.
     place = Place(P, K, worst(eq.open_loop.size()) + 1, one)
-    first = Path(place, place, none, _FIRST_STRIDE * one, none > 0, Trend(one, one), none, active)
+    no = none > 0
+    first = Path(place, place, none, _FIRST_STRIDE * one, no, no, Trend(one, one), none, active)
     return iterate(step, first, lambda path: path.running, _MOST_STEPS)

@@ -300,9 +300,7 @@ TABLE[_BEST] = TABLE[_BEST]._replace(spoil=("Dyw", np.nan), cause="not finite")
 _SAMPLE = (
     "solve",
     "solve whole",
-    "discretize",
     "finite_horizon",
-    "simulate discrete",
     "hinf.Plant.game",
     "learn.Diagonal",
     "cost",

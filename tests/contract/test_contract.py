@@ -159,6 +159,7 @@ def test_the_check_is_kept_under_vmap_and_absent_without_throw(name):
     assert "gtare_raise" not in str(jax.make_jaxpr(function_of(TABLE[name]))(x))
 
 
+@pytest.mark.slow
 # JAX cannot lower a float64 random number there.
 @pytest.mark.parametrize("name", entries(SAME_UNDER_VMAP))
 def test_float64_inside_a_float32_program(name):

@@ -27,6 +27,7 @@ def version_of(path):
     return read.get(path.suffix, scipy.io.loadmat)(path)["format_version"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_games_and_solutions_read_back_as_version_3(suffix, tmp_path):
     path, blocks = tmp_path / f"saved{suffix}", affine.games(2, 2, 2, False)

@@ -71,6 +71,7 @@ def assert_same(picked, single):
         np.testing.assert_allclose(X, Y, strict=True)
 
 
+@pytest.mark.exhaustive
 def test_solutions_and_plans():
     games = gt.Game(A=0, B2=[[[1]], [[0]], [[2]]], Q=1, R22=1, qx=1)
     solution = gt.solve(games, throw=False)

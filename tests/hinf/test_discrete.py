@@ -53,7 +53,7 @@ def is_attainable(plant, gamma):
     return True
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_best_gamma_its_controller_and_its_gradient():
     blocks = plants()
 

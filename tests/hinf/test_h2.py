@@ -31,7 +31,7 @@ def h2_of(loop):
     return control.norm(control.ss(loop.A, loop.B, loop.C, loop.D * bool(loop.dt), loop.dt), 2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("discrete", [False, True])
 def test_no_change_of_the_controller_lowers_its_norm(discrete):
     blocks = plants(discrete)

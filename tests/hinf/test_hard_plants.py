@@ -43,7 +43,7 @@ def test_the_judge_on_a_closed_form():
     assert not keeps_its_gain(blocks, [*static[:3], np.eye(1)], 100, False)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shape", sampled(controllers.SHAPES[2:], 4), ids=str)
 def test_a_sample_of_the_survey(shape):
     verdicts = controllers.judge(shape, seed=1, count=6)

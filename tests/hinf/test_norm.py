@@ -54,6 +54,7 @@ def test_random_loops_in_any_units(dtype, rtol):
     np.testing.assert_allclose(found / (w * z).ravel().astype(dtype), expected, rtol)
 
 
+@pytest.mark.slow
 def test_second_order_loops_in_float32():
     dampings, gaps = np.linspace(0.05, 0.7, 100), np.geomspace(1e-3, 1, 20)
     loops = [([[0, 1], [-1, -2 * z]], [[0], [1]], [[1, 0]]) for z in dampings]

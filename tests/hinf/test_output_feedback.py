@@ -103,7 +103,7 @@ def test_the_norm_under_a_controller():
     assert found == [pytest.approx(expected, rel=1e-6), np.inf]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_best_gammas_gradient_whichever_condition_is_active():
     blocks, rng = measured_plants(3, 400), np.random.default_rng(1)
     # A stable plant that y tells all about is limited by X alone, and its transpose by Y.

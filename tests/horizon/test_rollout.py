@@ -52,7 +52,7 @@ def whole_cost(blocks, plan, paths, length):
     return np.asarray(paths.cost) + blocks["discount"][:, None] ** length * last, z @ V[:, 0] @ z
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("discrete", [False, True])
 def test_the_mean_cost_of_a_plan_is_its_value(discrete):
     # As many games as steps.
@@ -65,7 +65,7 @@ def test_the_mean_cost_of_a_plan_is_its_value(discrete):
     assert_mean(*whole_cost(blocks, plan, gt.rollout(game, plan, X0, KEY, paths=5000), 4))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plan_with_two_times_is_followed_between_them():
     blocks = affine.without(affine.games(3, 0, 4, False), "W")
     blocks["B1"] *= 0.01

@@ -12,6 +12,7 @@ from .. import oracles
 from ..support import one
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3, 1, 2, 2), (7, 2, 2, 3), (6, 1, 1, 0)], ids=str)
 def test_against_the_kronecker_form(shape):
     blocks, P, K = oracles.plant_batch(0, 24, *shape)

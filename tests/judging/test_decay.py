@@ -33,6 +33,7 @@ def loops(n, channels, discrete, count=24, seed=0):
     return (A * (0.1 + shift) / 2 if discrete else A - shift * np.eye(n)), C
 
 
+@pytest.mark.slow
 @DOMAINS
 @pytest.mark.parametrize("sizes", sampled([(6, 2), (3, 1), (1, 1), (5, 0), (14, 1)], 3), ids=str)
 def test_the_rate_is_that_of_the_kronecker_matrix(sizes, discrete):
@@ -140,6 +141,7 @@ def test_descent_pushes_an_oscillator_into_stability():
     assert gt.is_mean_square_stable(game, K2=K)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sampled(["lqr", "dlqr", "lqe", "dlqe"], 3))
 def test_the_poles_of_a_design_have_their_derivatives(name):
     rng = np.random.default_rng(5)

@@ -36,6 +36,7 @@ def policy_iteration(blocks, K, player, discrete):
     return P, K
 
 
+@pytest.mark.slow
 @DOMAINS
 @pytest.mark.parametrize("fixed", [1, 2])
 def test_a_best_response_with_every_term(fixed, discrete):
@@ -60,6 +61,7 @@ def test_a_best_response_with_every_term(fixed, discrete):
     assert np.all((replied > gt.average_cost(game, **strategies(K))) == (fixed == 2))
 
 
+@pytest.mark.slow
 @DOMAINS
 def test_exploitability_is_the_gap_between_the_replies(discrete):
     x = affine.games(N, 2, COUNT, discrete)
@@ -199,6 +201,7 @@ def test_throw_gives_the_cause_for_a_lyapunov_equation():
         gt.solve_lyapunov(0.5, 1.0, np.reshape([0, 1.0], (2, 1, 1, 1)), discrete=True, throw=True)
 
 
+@pytest.mark.slow
 @DOMAINS
 @pytest.mark.parametrize("channels", [0, 2])
 def test_the_long_run_is_the_fixed_point_of_the_moments(channels, discrete):

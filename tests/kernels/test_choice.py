@@ -22,6 +22,7 @@ pytestmark = pytest.mark.skipif(ON_A_GPU, reason="they are about a machine witho
 INSISTING = functools.partial(gt.solve, method=gt.Auto(native="kernels"), throw=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "words"),
     [
@@ -76,7 +77,7 @@ def test_numpy_callers_stay_on_the_cpu_unless_the_batch_is_large(monkeypatch, tm
         return lambda *X, **Y: devices.append(jax.default_device.value) or function(*X, **Y)
 
     devices, cpu = [], jax.devices("cpu")[0]
-    monkeypatch.setattr(gt.control, "lqr", spying(gt.control.lqr))
+    monkeypatch.setattr(gt.control, "_solve", spying(gt.control._solve))
     monkeypatch.setattr(solve_file, "solve", spying(gt.solve))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     monkeypatch.setattr(host, "_WORTH_A_GPU", 100)

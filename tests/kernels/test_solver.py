@@ -58,6 +58,7 @@ def assert_solved(solution, P, K, rtol):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "discrete", "dtype", "rtol"),
     [

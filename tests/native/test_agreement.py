@@ -40,6 +40,7 @@ def with_the_baseline(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [k if i == 0 else slow(k) for i, k in enumerate(SAMPLES)])
 def test_solutions_statuses_and_gradients(name, with_the_baseline):
     expected = outcome(name, JAX)

@@ -13,8 +13,8 @@ from ..support import ROOT, run_checked
 from .games import NATIVE, SAMPLES, assert_agree, needs_engine, outcome
 
 
+@pytest.mark.exhaustive
 @needs_engine
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("clang++"), reason="Clang is not installed")
 def test_a_build_with_clang(tmp_path):
     install = sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path, ROOT

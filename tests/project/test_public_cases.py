@@ -74,6 +74,7 @@ def plants(refused):
     return list(filter(is_wanted, case_names("hinf")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", plants(refused=False))
 def test_a_plants_game(name):
     blocks, case = read_case("hinf", name)

@@ -31,6 +31,7 @@ def batch_like(n, channels, count):
     return jax.tree.map(lambda X: jax.ShapeDtypeStruct((count, *X.shape[1:]), np.float32), one)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [(3, 2, 100), pytest.param((12, 0, 3), marks=pytest.mark.exhaustive)], ids=str
 )

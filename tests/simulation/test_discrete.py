@@ -161,6 +161,7 @@ def test_tune_recovers_a_discrete_weight():
     np.testing.assert_allclose(tuning.params(), [[3]], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "stiffest", "fastest"), [(np.float64, 5e11, 1e8), (np.float32, 5e11, 1e8)]
 )

@@ -100,6 +100,7 @@ def stiff_loops(count):
     return A, C
 
 
+@pytest.mark.slow
 def test_stiff_loops_on_a_coarse_grid():
     A, C = stiff_loops(24)
     game, x0, ts = gt.Game(A=A, C=C, Q=np.eye(3)), np.array([1.0, 0, 0]), [0, 1, 1.5]

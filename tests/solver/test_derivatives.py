@@ -33,6 +33,7 @@ def difference(function, game, direction, h=1e-5):
     return jax.tree.map(lambda a, b, c, d: (a - 8 * b + 8 * c - d) / (12 * h), *values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", PATHS.values(), ids=PATHS)
 def test_every_block_in_every_mode(shape):
     rng = np.random.default_rng(0)

@@ -12,6 +12,7 @@ from .. import oracles
 from ..support import ENGINES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", ENGINES)
 @pytest.mark.parametrize("family", workload.EVERYDAY)
 def test_everyday_families(family, native):
@@ -31,6 +32,7 @@ NOISY = {
 noisy_plants = functools.cache(lambda family: NOISY[family]())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [None, pytest.param(False, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize(("dtype", "share"), [(np.float64, 0.99), (np.float32, 0.95)])
 @pytest.mark.parametrize("family", NOISY)

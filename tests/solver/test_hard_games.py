@@ -172,6 +172,7 @@ def test_a_pole_on_the_axis_is_refused_in_any_basis():
     assert not gt.solve(gt.Game(**oracles.stack(games)), throw=False).success.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", ENGINES)
 def test_states_that_neither_inputs_nor_cost_anchor(native):
     A = [scipy.linalg.block_diag(1, [[-rate, 1], [0, -1]]) for rate in np.geomspace(1e-4, 1, 9)]

@@ -14,6 +14,7 @@ from ..support import one, statuses
 SCALAR = {"A": 0.5, "B2": 1, "Q": 1, "R22": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 def test_the_value_solves_the_game_with_one_more_state(discrete):
     blocks = affine.games(5, 2, 20, discrete)
@@ -32,6 +33,7 @@ def test_the_value_solves_the_game_with_one_more_state(discrete):
         np.testing.assert_allclose(K, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 def test_functions_of_the_quadratic_part_obey_the_discount(discrete):
     blocks = affine.games(2, 1, 3, discrete)
