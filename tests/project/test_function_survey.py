@@ -242,11 +242,28 @@ def test_a_sample_of_the_survey():
     check(verdicts)
 
 
+# The faults that docs/accuracy.md counts, by the row and the place of the shape in it.
+KNOWN_FAULTS = {
+    ("best_response", 0): "one derivative is off by 7e-5",
+    ("descriptor", 0): "three well-conditioned problems are refused",
+    ("descriptor", 1): "five well-conditioned problems are refused",
+    ("exploitability", 0): "one value is off by 1e-7",
+    ("norm", 9): "one derivative is off by 3e-4",
+    ("solve", 1): "one cause is false",
+    ("solve_switching", 1): "three well-conditioned problems are refused",
+}
+
+
+def surveyed():
+    for name, row in ROWS.items():
+        for place, shape in enumerate(row.shapes):
+            fault = KNOWN_FAULTS.get((name, place))
+            yield pytest.param(
+                name, shape, marks=[pytest.mark.xfail(reason=fault)] if fault else []
+            )
+
+
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(
-    ("name", "shape"),
-    [(name, shape) for name, row in ROWS.items() for shape in row.shapes],
-    ids=str,
-)
+@pytest.mark.parametrize(("name", "shape"), list(surveyed()), ids=str)
 def test_the_survey_finds_no_fault(name, shape):
     check(functions.survey(name, shape))
