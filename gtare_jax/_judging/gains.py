@@ -98,24 +98,17 @@ def cost(
     return report(X, status, parts) if throw else X
 
 
-def _verdicts(rounding: float, parts: Parts) -> tuple[Array, Array]:
-    statement = loop_and_cost(to_stacks(broadcast(_with_a_shift(parts))))
-    verdict = stability(*from_stacks((statement.formula.L, statement.drift_terms())), rounding)
-    return verdict.stable[..., 0, 0], verdict.unstable[..., 0, 0]
-
-
-def verdicts(parts: Parts) -> tuple[Array, Array]:
-    """Whether the loop of a game with its gains was shown to be stable, and whether unstable."""
-    return in_float64(functools.partial(_verdicts, epsilon(parts["A"])), lax.stop_gradient(parts))
-
-
-def is_stable(parts: Parts) -> Array:
-    return verdicts(parts)[0]
+def _has_a_certificate(rounding: float, parts: Parts) -> Array:
+    statement = loop_and_cost(to_stacks(broadcast(parts)))
+    L, terms = from_stacks((statement.formula.L, statement.drift_terms()))
+    return stability(L, terms, rounding).stable[..., 0, 0]
 
 
 @jit_with_bounded_cache(32)
 def _is_stable(game: Game, K1: Array | None, K2: Array | None) -> Array:
-    return on_each_device(is_stable, to_parts(game, discount=False, K1=K1, K2=K2))
+    parts = lax.stop_gradient(to_parts(game, discount=False, K1=K1, K2=K2))
+    examine = functools.partial(_has_a_certificate, epsilon(parts["A"]))
+    return on_each_device(functools.partial(in_float64, examine), parts)
 
 
 def is_mean_square_stable(

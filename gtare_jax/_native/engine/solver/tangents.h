@@ -103,7 +103,7 @@ Flag<V> derivatives_agree(const Task<V, int>& task, const Root<V>& root, const R
   const auto& origin = *task.origin;
   const V floor = std::pow(V::kEpsilon, 0.25);
   const auto P = floor * abs(origin.value(root.P)), K = floor * abs(origin.gain(root.K));
-  for (auto block : {&Game::A, &Game::B, &Game::Q, &Game::R}) {
+  for (const auto block : {&Game::A, &Game::B, &Game::Q, &Game::R}) {
     auto change = *origin.eq;
     for (auto* X : {&change.A, &change.B, &change.Q, &change.R, &change.S, &change.C, &change.D})
       *X = X == &(change.*block) ? random_like(*X, 0) : V(0) * *X;
